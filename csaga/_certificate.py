@@ -1,0 +1,162 @@
+"""The objective at a point, and the proof of how near the optimum it is."""
+
+from functools import cached_property
+
+import numpy as np
+
+from csaga import _passes
+from csaga._loss_table import CLIPPED_MARGIN, CLIPPED_RESIDUAL, LOGISTIC
+from csaga._problem import Problem
+from csaga._types import Array
+
+_ROUNDING = 4 * float(np.finfo(np.float64).eps)
+_ZERO_OBJECTIVE = 1e-20  # as a share of the loss at a zero margin
+_MOST_FREE_COEFFICIENTS = 1000  # the projection below solves a dense system of this size
+_LARGEST_FREE_BLOCK = 2**27
+
+
+class Evaluation:
+    """A point with its objective. The gradient and the gap cost a pass each, and are computed on demand."""
+
+    def __init__(self, problem: Problem, coef: Array, intercept: Array) -> None:
+        self.problem = problem
+        self.coef = np.array(coef, order="C")
+        self.intercept = np.array(intercept)
+        self.objective, self.derivatives = _passes.objective(problem.view, self.coef, self.intercept)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Of the loss term alone."""
+        return _passes.mean_gradient(self.problem.view, self.derivatives)
+
+    @cached_property
+    def gap(self) -> float:
+        problem = self.problem
+        if not np.isfinite(self.objective):
+            return np.inf
+        if gap_kind(problem) == "residual":
+            return self._residual()
+        dual_point = _feasible_dual_point(problem, self.derivatives)
+        bound = 0.0
+        if dual_point is not None:
+            gradient = (
+                self.gradient if dual_point is self.derivatives else _passes.mean_gradient(problem.view, dual_point)
+            )
+            bound = _passes.lower_bound(problem.view, dual_point, gradient)
+        excess = max(self.objective - bound, 0.0) + _ROUNDING * self.objective
+        return min(1.0, excess / max(self.objective, _ZERO_OBJECTIVE * _loss_scale(problem), 1e-300))
+
+    def _residual(self) -> float:
+        """The largest optimality violation, in units of its column's size and the null model's derivatives."""
+        problem = self.problem
+        statistics = problem.data.statistics(problem.fit_intercept)
+        intercept_gradient = self.derivatives.mean(axis=0) * problem.fit_intercept
+        factor = 1.0 if problem.factor is None else problem.factor[:, None]
+        slope = self.gradient + problem.l2 * factor * self.coef
+        sizes = np.sqrt(statistics.mean_square)
+        if statistics.centre is not None:
+            slope -= np.outer(statistics.centre, intercept_gradient)
+            sizes = np.where(sizes > 0, sizes, np.abs(statistics.centre))
+        at_zero = np.maximum((-slope if problem.positive else np.abs(slope)) - problem.l1 * factor, 0)
+        violation = np.where(self.coef == 0, at_zero, np.abs(slope + problem.l1 * factor * np.sign(self.coef)))
+        largest = max(np.max(violation.max(axis=1) / np.maximum(sizes, 1e-300)), np.abs(intercept_gradient).max())
+        scale = np.sqrt(2 * problem.curvature * max(problem.null_model[1], 1e-12 * _loss_scale(problem), 1e-300))
+        return float(largest / min(scale, max(-problem.loss.low, problem.loss.high)))
+
+
+def gap_kind(problem: Problem) -> str:
+    if problem.l1 == problem.l2 == 0:
+        return "residual"
+    n_free = 0 if problem.factor is None else int(np.count_nonzero(problem.factor == 0))
+    size = n_free * problem.n_outputs
+    too_many = size > _MOST_FREE_COEFFICIENTS or n_free * problem.data.n_rows > _LARGEST_FREE_BLOCK
+    return "residual" if too_many or n_free == problem.data.n_columns else "duality"
+
+
+def _loss_scale(problem: Problem) -> float:
+    if problem.loss.family != CLIPPED_RESIDUAL:
+        return 1.0
+    size = np.abs(problem.y)
+    return float(np.average(size * np.minimum(size, problem.loss.high), weights=problem.weight))
+
+
+def _feasible_dual_point(problem: Problem, derivatives: Array) -> Array | None:
+    """Move the derivatives, within their range, until they are orthogonal to every unpenalised column."""
+    if problem.factor is not None and problem.factor.min() == 0:
+        return _projected(problem, derivatives)
+    if not problem.fit_intercept:
+        return derivatives
+    if problem.n_outputs == 1:
+        balanced = derivatives.copy()
+        _passes.balance(balanced)
+        return balanced
+    labels = problem.y.astype(np.intp)
+    flows = np.stack([np.bincount(labels, column, problem.n_outputs) for column in derivatives.T], axis=1)
+    return derivatives * _stationary(flows)[labels, None]
+
+
+def _stationary(flows: Array) -> Array:
+    """Class scales t in [0, 1] with t @ flows = 0, by Grassmann, Taksar and Heyman's subtraction-free elimination."""
+    # A class without weight has no outflow; any scale suits it, and the rest must not be scaled to zero for it.
+    live = np.flatnonzero(np.diag(flows) < 0)
+    scales = np.ones(len(flows))
+    rates = flows[np.ix_(live, live)] + 1e-150
+    for k in range(len(live) - 1, 0, -1):
+        rates[:k, k] /= rates[k, :k].sum()
+        rates[:k, :k] += np.outer(rates[:k, k], rates[k, :k])
+    for k in range(1, len(live)):
+        scales[live[k]] = scales[live[:k]] @ rates[:k, k]
+        scales[live[: k + 1]] /= scales[live[: k + 1]].max()
+    return scales if np.all(np.abs(scales @ flows) <= 1e-12 * np.abs(flows).sum()) else np.zeros(len(flows))
+
+
+def _projected(problem: Problem, derivatives: Array) -> Array | None:
+    """A Newton-like correction along the free columns. None if it leaves the dual's domain."""
+    assert problem.factor is not None
+    n_rows, n_outputs = derivatives.shape
+    free = np.flatnonzero(problem.factor == 0)
+    block = problem.data.design.dense_block(slice(None), free)
+    if problem.fit_intercept:
+        block = np.column_stack([block, np.ones(n_rows)])
+    block = block / np.maximum(np.linalg.norm(block, axis=0), 1e-300)
+    weight = np.ones((n_rows, 1)) if problem.weight is None else problem.weight[:, None]
+    room = _room(problem, derivatives, weight)
+    # Under positive=True a free column need only not pull upwards, so it binds only once it does, or is in use.
+    one_sided = np.zeros((block.shape[1], n_outputs), dtype=bool)
+    one_sided[: len(free)] = problem.positive
+    pulls = block.T @ derivatives
+    binding = ~one_sided | (pulls < 0)
+    hessian = np.zeros(pulls.shape * 2)
+    for c in range(n_outputs):
+        hessian[:, c, :, c] = block.T @ (room[:, [c]] * block)
+        for other in range(n_outputs if n_outputs > 1 else 0):
+            coupling = room[:, [c]] * room[:, [other]] / np.maximum(weight, 1e-300)
+            hessian[:, c, :, other] -= block.T @ (coupling * block)
+    slack = 1e-13 * np.linalg.norm(derivatives)
+    while True:
+        shift = np.zeros_like(pulls)
+        shift[binding] = np.linalg.lstsq(hessian[binding][:, binding], pulls[binding], rcond=1e-14)[0]
+        margins = block @ shift
+        if n_outputs > 1:
+            margins -= (room * margins).sum(axis=1, keepdims=True) / np.maximum(weight, 1e-300)
+        point = derivatives - room * margins
+        left = block.T @ point
+        newly_binding = ~binding & (left < 0)
+        if not newly_binding.any():
+            break
+        binding |= newly_binding
+    in_domain = problem.loss.name == "squared_error" or np.abs(margins[room > 0]).max(initial=0) <= 1
+    return point if in_domain and np.abs(left[binding]).max(initial=0) <= slack else None
+
+
+def _room(problem: Problem, derivatives: Array, weight: Array) -> Array:
+    """How far each weighted derivative may move; for a softmax, the weighted probabilities."""
+    loss = problem.loss
+    if problem.n_outputs > 1:
+        return derivatives + weight * (problem.y[:, None] == np.arange(problem.n_outputs))
+    if loss.name == "squared_error":
+        return weight
+    r = derivatives / np.maximum(weight, 1e-300)
+    if loss.family in (LOGISTIC, CLIPPED_MARGIN):
+        r = r * problem.y[:, None]
+    return weight * np.maximum(np.minimum(r - loss.low, loss.high - r), 0)

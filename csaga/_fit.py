@@ -1,0 +1,159 @@
+"""The solve loop: run epochs, check the gap when it is due, and say why if it was not met."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from csaga import _checks
+from csaga._certificate import Evaluation, gap_kind
+from csaga._loss_table import make_loss
+from csaga._methods import check_method, make_runner
+from csaga._monitor import CheckSchedule, Log, Progress
+from csaga._problem import Data, Problem
+from csaga._result import Result, fingerprint, public_point, starting_state
+from csaga._runner import Runner
+from csaga._types import MatrixLike
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `solve`, less the data. Making one checks them."""
+
+    loss: str = "log_loss"
+    alpha: float = 1e-4
+    l1_ratio: float = 0.0
+    fit_intercept: bool = True
+    method: str = "saga"
+    order: Any = "shuffle-once"
+    step_size: float | str = "auto"
+    max_iter: int = 1000
+    tol: float = 1e-4
+    random_state: Any = 0
+    callback: Callable[[Progress], object] | None = None
+    verbose: int = 0
+    gamma: float = 1.0
+    epsilon: float = 1.0
+    positive: bool = False
+    penalty_factor: Any = None
+
+    def __post_init__(self) -> None:
+        make_loss(self.loss, self.gamma, self.epsilon)
+        check_method(self.method, self.step_size)
+        _checks.number("alpha", self.alpha, at_most=_checks.LARGEST_VALUE)
+        _checks.number("l1_ratio", self.l1_ratio, at_most=1)
+        _checks.number("tol", self.tol)
+        _checks.integer("max_iter", self.max_iter)
+        _checks.flag("fit_intercept", self.fit_intercept)
+        _checks.flag("positive", self.positive)
+        _checks.optional_callable("callback", self.callback)
+        if not isinstance(self.verbose, bool):
+            _checks.integer("verbose", self.verbose)
+
+    def data(self, X: MatrixLike, sample_weight: Any) -> Data:
+        return Data(X, sample_weight, self.order, self.random_state, pack=True)
+
+    def problem(self, data: Data, y: Any) -> Problem:
+        loss = make_loss(self.loss, self.gamma, self.epsilon)
+        y, n_outputs = loss.targets(y, data.n_rows)
+        factor = self.penalty_factor
+        if factor is not None:
+            factor = _checks.vector("penalty_factor", factor, data.n_columns, "column", non_negative=True)
+        alpha, l1_ratio = float(self.alpha), float(self.l1_ratio)
+        return Problem(
+            data=data,
+            y=y if data.packed_rows is None else y[data.packed_rows],
+            n_outputs=n_outputs,
+            loss=loss,
+            l1=alpha * l1_ratio,
+            l2=alpha * (1 - l1_ratio),
+            factor=factor,
+            positive=bool(self.positive),
+            fit_intercept=bool(self.fit_intercept),
+        )
+
+
+def fit(problem: Problem, options: Options, init: Any = None) -> tuple[Result, str | None]:
+    """Returns the result and, if it ran out of epochs, the warning to give."""
+    start = starting_state(init, problem)
+    runner = make_runner(problem, options.method, options.step_size, start)
+    first_epoch = start.epochs if start else 0
+    log = Log(options.max_iter, options.verbose)
+    try:
+        answer, n_iter, stopped = _iterate(runner, options, log, first_epoch, is_warm=start is not None)
+    finally:
+        log.close()
+    coef, intercept = public_point(answer.coef, answer.intercept)
+    result = Result(
+        coef=coef,
+        intercept=intercept,
+        objective=answer.objective,
+        gap=answer.gap,
+        gap_kind=gap_kind(problem),
+        converged=bool(answer.gap <= options.tol),
+        n_iter=n_iter,
+        step_size=runner.step_size,
+        method=runner.method,
+        alpha=float(options.alpha),
+        history=log.history(),
+        _state=replace(runner.state(), epochs=first_epoch + n_iter, fingerprint=fingerprint(problem)),
+    )
+    ran_out = options.tol > 0 and not result.converged and not stopped
+    return result, _complaint(result, runner, options) if ran_out else None
+
+
+def _iterate(
+    runner: Runner, options: Options, log: Log, first_epoch: int, is_warm: bool
+) -> tuple[Evaluation, int, bool]:
+    problem, tol = runner.problem, options.tol
+    schedule = CheckSchedule(tol)
+    epoch, stopped = 0, False
+    is_due = is_warm and tol > 0
+    while True:
+        is_last = stopped or epoch == options.max_iter
+        if is_due or is_last:
+            answer = runner.evaluate()
+            log.record(epoch, answer)
+            if is_last or answer.gap <= tol:
+                return answer, epoch, stopped
+            if epoch:
+                schedule.missed(epoch, runner.signal, answer.gap)
+        runner.epoch(problem.data.order.rows(first_epoch + epoch))
+        epoch += 1
+        log.tick()
+        is_due = tol > 0 and schedule.is_due(epoch, runner.signal)
+        if options.callback is not None:
+            coef, intercept = (array.copy() for array in runner.point())
+            progress = Progress(epoch, *public_point(coef, intercept), partial(Evaluation, problem, coef, intercept))
+            stopped = bool(options.callback(progress))
+
+
+def _complaint(result: Result, runner: Runner, options: Options) -> str:
+    if options.step_size != "auto":
+        remedy = "Use step_size='auto', or raise max_iter."
+    elif runner.problem.data.order.name == "cyclic" and runner.setbacks > 0:
+        remedy = "The stored order of the rows forced the step down: use order='shuffle-once'."
+    elif options.tol < 1e-13:
+        remedy = "Rounding hides a gap this small: raise tol."
+    elif options.alpha == 0:
+        remedy = "Without a penalty there may be no optimum: set alpha above 0, or raise max_iter."
+    elif runner.problem.data.order.is_fixed or options.method not in ("auto", "point-saga"):
+        remedy = "Raise max_iter or alpha, or try method='auto' with order='reshuffle'."
+    else:
+        remedy = "Raise max_iter or alpha."
+    measure = "duality gap" if result.gap_kind == "duality" else "optimality residual (gap)"
+    return (
+        f"csaga did not converge in {result.n_iter} epochs: the {measure} is {result.gap:.2e}, "
+        f"above tol={options.tol:g}. {remedy}"
+    )
+
+
+def warn_once(complaints: list[str | None]) -> None:
+    """One warning for a call, however many of its fits fell short. It points at that call's caller."""
+    messages = [message for message in complaints if message]
+    if messages:
+        from sklearn.exceptions import ConvergenceWarning  # here, so that a fit that converges never loads it
+
+        count = f" ({len(messages)} of {len(complaints)} fits fell short.)" if len(complaints) > 1 else ""
+        warnings.warn(messages[0] + count, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,287 @@
+"""The textbook SAGA, SAG and Point-SAGA recurrences, with lagged updates: a step costs only its row's non-zeros.
+
+With a uniform L2 penalty, two scalars imply every missed update. With L1, bounds or penalty factors, each column
+carries the time of its last touch and catches up in closed form.
+"""
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY, log
+from libc.stdint cimport uintptr_t
+from libc.stdlib cimport calloc, free
+
+from csaga._catch_up cimport Drift, caught_up, geometric_sum, one_step
+from csaga._core cimport ProblemView, factor_of, visit, weight_of
+from csaga._losses cimport derivative, implicit_derivative, softmax_derivative
+from csaga._rows cimport (
+    DENSE, Row, column_at, pair_product, pair_scatter, row_of, row_product, row_scatter, row_start, value_at
+)
+
+import numpy as np
+
+# Below this scale, u - cumulative * g starts to lose digits.
+cdef double SMALLEST_SCALE = 1e-4
+
+
+cdef bint needs_stamps(const Problem* problem, double decay) noexcept nogil:
+    if problem.l1 > 0 or problem.positive or problem.factor != NULL or decay > 0.5:
+        return True
+    # A fold touches every column, so frequent folds would cost more than the rows do.
+    cdef double folds = problem.X.n_rows * log(1 - decay) / log(SMALLEST_SCALE)
+    return (folds - 1) * problem.X.n_columns > 4.0 * (row_start(&problem.X, problem.X.n_rows) + problem.X.n_rows)
+
+
+cdef int create(Lagged* state, const Problem* problem, int method, double step) noexcept nogil:
+    """Start at zero with an empty table. Returns -1 if memory runs out."""
+    cdef int64_t n = problem.X.n_rows, d = problem.X.n_columns, K = problem.n_outputs, lag, width
+    state.problem = problem
+    state.method = method
+    state.step = step
+    state.column_step = step / (1 + step * problem.l2) if method == POINT_SAGA else step
+    state.stamped = needs_stamps(problem, state.column_step * problem.l2)
+    state.planar = K == 1 and problem.X.layout & DENSE and not state.stamped
+    width = 2 * K + state.stamped
+    state.column_stride = 1 if state.planar else width
+    state.field_stride = d if state.planar else 1
+    state.scale = 1
+    state.cumulative = 0
+    state.clock = 0
+    state.allocation = NULL
+    if <double>d * width + <double>n * (K + 1) > 1e17:
+        return -1
+    state.allocation = calloc(8 + d * width + n * K + 5 * K + (n + 1) * state.stamped, sizeof(double))
+    if state.allocation == NULL:
+        return -1
+    state.fields = <double*>((<uintptr_t>state.allocation + 63) & ~<uintptr_t>63)
+    state.intercept = state.fields + d * width
+    state.scratch = state.intercept + 2 * K
+    state.table = state.scratch + 3 * K
+    state.lag_sums = state.table + n * K
+    if state.stamped:
+        for lag in range(n + 1):
+            state.lag_sums[lag] = geometric_sum(state.column_step * problem.l2, lag)
+    return 0
+
+
+cdef void destroy(Lagged* state) noexcept nogil:
+    free(state.allocation)
+    state.allocation = NULL
+
+
+cdef inline void replace_entry(Lagged* state, int64_t i, Row row, double* z, int64_t K) noexcept nogil:
+    """Put row i's derivative in the table and step the intercept. z holds x.w, and gets the entry's change."""
+    cdef const Problem* problem = state.problem
+    cdef double* entry = state.table + i * K
+    cdef double* intercept = state.intercept
+    cdef double weight = weight_of(problem, i), inverse_n = 1.0 / problem.X.n_rows, reach = 0, x, fresh
+    cdef int64_t c, k
+    for c in range(K):
+        z[c] += intercept[c]
+    if K > 1:
+        softmax_derivative(z, K, <int64_t>problem.y[i], False)
+    elif state.method == POINT_SAGA:
+        for k in range(row.length):
+            x = value_at(row, k, problem.X.layout)
+            reach += x * x
+        reach = reach * state.column_step + state.step * problem.fit_intercept
+        z[0] = implicit_derivative(
+            &problem.loss, problem.y[i], z[0] - state.step * intercept[1] + reach * entry[0], reach * weight
+        )
+    else:
+        z[0] = derivative(&problem.loss, problem.y[i], z[0])
+    for c in range(K):
+        fresh = weight * z[c]
+        z[c] = fresh - entry[c]
+        entry[c] = fresh
+        if problem.fit_intercept:
+            intercept[c] -= state.step * (intercept[K + c] + z[c] * (inverse_n if state.method == SAG else 1))
+            intercept[K + c] += z[c] * inverse_n
+
+
+cdef inline void run_scaled(
+    Lagged* state, const int64_t* order, int64_t start, int64_t stop, int64_t K
+) noexcept nogil:
+    cdef const Problem* problem = state.problem
+    cdef double* z = state.scratch
+    cdef double step = state.column_step, keep = 1 - step * problem.l2, inverse_n = 1.0 / problem.X.n_rows
+    cdef double share = inverse_n if state.method == SAG else 1, scale, cumulative, advance, u_per_change
+    cdef int64_t t, i, c
+    cdef Row row
+    for t in range(start, stop):
+        i = visit(problem, state.table, order, t, stop)
+        row = row_of(&problem.X, i)
+        scale, cumulative = state.scale, state.cumulative
+        state.scale *= keep
+        advance = step / state.scale
+        state.cumulative += advance
+        if state.method == POINT_SAGA:  # its margin is taken after the mean gradient's part of the step
+            scale, cumulative = state.scale, state.cumulative
+        if K == 1:
+            pair_product(problem.variant, row, state.fields, z)
+        else:
+            row_product(problem.variant, row, state.fields, 2 * K, 2 * K, z)
+        for c in range(K):
+            z[c] = scale * (z[c] - cumulative * z[K + c])
+        replace_entry(state, i, row, z, K)
+        # The first term cancels the change in g, which must not act on past steps.
+        u_per_change = state.cumulative * inverse_n - advance * share
+        if K == 1:
+            if z[0] != 0:
+                pair_scatter(problem.variant, row, state.fields, z[0] * u_per_change, z[0] * inverse_n)
+        else:
+            for c in range(K):
+                z[K + c] = z[c] * inverse_n
+                z[c] *= u_per_change
+            row_scatter(problem.variant, row, state.fields, 2 * K, z)
+        if state.scale < SMALLEST_SCALE:
+            settle(state)
+
+
+cdef inline Drift drift_of(const Lagged* state, double factor) noexcept nogil:
+    cdef Drift drift
+    drift.decay = state.column_step * state.problem.l2 * factor
+    drift.high = state.column_step * state.problem.l1 * factor
+    drift.low = -INFINITY if state.problem.positive else -drift.high
+    drift.pull = 0
+    return drift
+
+
+cdef inline void catch_up_column(
+    const Lagged* state, Drift drift, double* column, int64_t K, bint uniform
+) noexcept nogil:
+    cdef int64_t c, lag = state.clock - <int64_t>column[2 * K]
+    cdef double total = state.lag_sums[lag] if uniform else geometric_sum(drift.decay, lag)
+    for c in range(K):
+        drift.pull = state.column_step * column[K + c]
+        column[c] = caught_up(drift, column[c], lag, total)
+
+
+cdef inline void run_stamped(
+    Lagged* state, const int64_t* order, int64_t start, int64_t stop, int64_t K, int layout, bint uniform
+) noexcept nogil:
+    cdef const Problem* problem = state.problem
+    cdef double* z = state.scratch
+    cdef double* column
+    cdef double step = state.column_step, inverse_n = 1.0 / problem.X.n_rows, x, now, margin, change
+    cdef double share = inverse_n if state.method == SAG else 1
+    cdef bint looks_ahead = state.method == POINT_SAGA
+    cdef Drift drift = drift_of(state, 1)
+    cdef int64_t t, i, j, k, c
+    cdef Row row
+    for t in range(start, stop):
+        if state.clock == problem.X.n_rows:
+            settle(state)
+        i = visit(problem, state.table, order, t, stop)
+        row = row_of(&problem.X, i)
+        margin = 0
+        for c in range(K):
+            z[c] = 0
+        for k in range(row.length):
+            j = column_at(row, k, layout)
+            x = value_at(row, k, layout)
+            column = state.fields + j * (2 * K + 1)
+            if not uniform:
+                drift = drift_of(state, problem.factor[j])
+            if not layout & DENSE:  # a dense row misses no step
+                catch_up_column(state, drift, column, K, uniform)
+            if K > 1:
+                for c in range(K):
+                    z[c] += x * column[c]
+            elif looks_ahead:
+                margin += x * (column[0] - drift.decay * column[0] - step * column[1])
+            else:
+                margin += x * column[0]
+        z[0] += margin
+        replace_entry(state, i, row, z, K)
+        state.clock += 1
+        now = state.clock
+        change = z[0]
+        for k in range(row.length):
+            j = column_at(row, k, layout)
+            x = value_at(row, k, layout)
+            column = state.fields + j * (2 * K + 1)
+            if not uniform:
+                drift = drift_of(state, problem.factor[j])
+            for c in range(K):
+                if K > 1:
+                    change = z[c]
+                drift.pull = step * (column[K + c] + x * (share * change))
+                column[c] = one_step(drift, column[c])
+                column[K + c] += x * (inverse_n * change)
+            column[2 * K] = now
+
+
+cdef void run(Lagged* state, const int64_t* order, int64_t start, int64_t stop) noexcept nogil:
+    """Take steps start to stop - 1 of `order`."""
+    cdef int64_t K = state.problem.n_outputs
+    cdef int layout = state.problem.X.layout
+    cdef bint uniform = state.problem.factor == NULL
+    # Literal arguments let the compiler specialise the common cases.
+    if not state.stamped:
+        if K == 1:
+            run_scaled(state, order, start, stop, 1)
+        else:
+            run_scaled(state, order, start, stop, K)
+    elif K > 1 or not uniform:
+        run_stamped(state, order, start, stop, K, layout, uniform)
+    elif layout == 0:
+        run_stamped(state, order, start, stop, 1, 0, True)
+    else:
+        run_stamped(state, order, start, stop, 1, layout, True)
+
+
+cdef void settle(Lagged* state) noexcept nogil:
+    """Apply every pending update, so that the fields hold the true weights."""
+    cdef int64_t j, c, K = state.problem.n_outputs, to_gradient = K * state.field_stride
+    cdef double scale = state.scale, cumulative = state.cumulative
+    cdef double* column
+    if state.clock == 0 and cumulative == 0:
+        return
+    for j in range(state.problem.X.n_columns):
+        column = state.fields + j * state.column_stride
+        if state.stamped:
+            catch_up_column(
+                state, drift_of(state, factor_of(state.problem, j)), column, K, state.problem.factor == NULL
+            )
+            column[2 * K] = 0
+        elif K == 1:
+            column[0] = scale * (column[0] - cumulative * column[to_gradient])
+        else:
+            for c in range(K):
+                column[c] = scale * (column[c] - cumulative * column[to_gradient + c])
+    state.scale = 1
+    state.cumulative = 0
+    state.clock = 0
+
+
+cdef class LaggedKernel:
+    """Owns a state. The arrays are views of it, valid only while this object lives."""
+
+    cdef Lagged state
+    cdef ProblemView view
+    cdef readonly object coef, mean_gradient, intercept, intercept_gradient, table
+
+    def __init__(self, ProblemView view, str method, double step):
+        cdef int64_t n = view.problem.X.n_rows, d = view.problem.X.n_columns, K = view.problem.n_outputs
+        self.view = view
+        if create(&self.state, &view.problem, {"saga": SAGA, "sag": SAG, "point-saga": POINT_SAGA}[method], step):
+            raise MemoryError(f"no memory for the solver's state of {n} rows, {d} columns and {K} outputs")
+        flat = np.asarray(<double[:d * (2 * K + self.state.stamped)]>self.state.fields)
+        fields = flat.reshape(-1, d).T if self.state.planar else flat.reshape(d, -1)
+        self.coef, self.mean_gradient = fields[:, :K], fields[:, K:2 * K]
+        self.intercept, self.intercept_gradient = np.asarray(<double[:2, :K]>self.state.intercept)
+        self.table = np.asarray(<double[:n, :K]>self.state.table)
+
+    def __dealloc__(self):
+        destroy(&self.state)
+
+    def epoch(self, const int64_t[::1] order):
+        cdef const int64_t* rows = NULL if order is None else &order[0]
+        cdef int64_t start = 0, n = self.view.problem.X.n_rows, block = self.view.block
+        with nogil:
+            while True:
+                run(&self.state, rows, start, min(n, start + block))
+                start += block
+                if start >= n:
+                    break
+                with gil:
+                    PyErr_CheckSignals()
+            settle(&self.state)

@@ -1,0 +1,106 @@
+# The losses, as functions of the target y and the margin z.
+#
+# All but the log loss have a clipped linear derivative, clip(curvature * (z - y), low, high), so one set of
+# functions serves them. For classification the bounds are those of y = +1, and are mirrored for y = -1.
+from libc.math cimport INFINITY, exp, fabs, log, log1p
+from libc.stdint cimport int64_t
+
+from csaga._rows cimport larger, smaller
+
+
+cdef enum:
+    LOGISTIC = 0
+    CLIPPED_MARGIN = 1
+    CLIPPED_RESIDUAL = 2
+    CUSTOM = 3
+
+ctypedef double (*scalar_function)(double y, double z, void* context) noexcept nogil
+
+cdef struct Loss:
+    int family
+    double curvature  # the largest second derivative
+    double low
+    double high
+    scalar_function custom_value
+    scalar_function custom_derivative
+    scalar_function custom_conjugate
+    void* context
+
+
+cdef inline double clipped(const Loss* loss, double y, double r) noexcept nogil:
+    if loss.family == CLIPPED_MARGIN:
+        return y * smaller(loss.high, larger(loss.low, y * r))
+    return smaller(loss.high, larger(loss.low, r))
+
+
+cdef inline double derivative(const Loss* loss, double y, double z) noexcept nogil:
+    if loss.family == LOGISTIC:
+        return -y / (1 + exp(y * z))  # an overflow to infinity gives the right limit
+    if loss.family == CUSTOM:
+        return loss.custom_derivative(y, z, loss.context)
+    return clipped(loss, y, loss.curvature * (z - y))
+
+
+cdef inline double value_and_derivative(const Loss* loss, double y, double z, double* r) noexcept nogil:
+    cdef double tail
+    if loss.family == LOGISTIC:
+        tail = exp(-fabs(z))
+        r[0] = -y * (tail if y * z > 0 else 1) / (1 + tail)
+        return log1p(tail) + larger(0, -y * z)
+    r[0] = derivative(loss, y, z)
+    if loss.family == CUSTOM:
+        return loss.custom_value(y, z, loss.context)
+    return r[0] * (z - y - r[0] / (2 * loss.curvature))
+
+
+cdef inline double x_log_x(double p) noexcept nogil:
+    return p * log(p) if p > 0 else 0
+
+
+cdef inline double conjugate(const Loss* loss, double y, double r) noexcept nogil:
+    """sup_z (r z - loss(y, z)), for r in the range of the derivative."""
+    if loss.family == LOGISTIC:
+        r = -y * r
+        return x_log_x(r) + ((1 - r) * log1p(-r) if r < 1 else 0)
+    if loss.family == CUSTOM:
+        return loss.custom_conjugate(y, r, loss.context)
+    return r * (y + r / (2 * loss.curvature))
+
+
+cdef inline double implicit_derivative(const Loss* loss, double y, double z, double reach) noexcept nogil:
+    """The r that solves r = loss'(y, z - reach * r)."""
+    if loss.family != LOGISTIC:
+        return clipped(loss, y, loss.curvature * (z - y) / (1 + reach * loss.curvature))
+    # Solve t = y z + reach / (1 + e^t). The residual is convex left of 0 and concave right of it,
+    # so Newton's method is monotone from the point of the bracket that is nearest 0.
+    cdef double t = smaller(y * z + reach, larger(y * z, 0)), p, move
+    cdef int _
+    for _ in range(1000):
+        p = 1 / (1 + exp(t))
+        move = (y * z + reach * p - t) / (1 + reach * p * (1 - p))
+        t += move
+        if not fabs(move) > 1e-8:
+            break
+    return -y / (1 + exp(t))
+
+
+cdef inline double softmax_derivative(double* z, int64_t n_classes, int64_t label, bint with_value) noexcept nogil:
+    """Overwrite the margins with the multinomial loss's derivative."""
+    cdef double top = -INFINITY, others = 0, own, shortfall, inverse
+    cdef int64_t c
+    for c in range(n_classes):
+        top = larger(z[c], top)
+    shortfall = top - z[label]
+    for c in range(n_classes):
+        z[c] = exp(z[c] - top)
+    own = z[label]
+    z[label] = 0
+    for c in range(n_classes):
+        others += z[c]
+    z[label] = -others  # not own - total, which would lose a small value's digits
+    inverse = 1 / (own + others)
+    for c in range(n_classes):
+        z[c] *= inverse
+    if not with_value:
+        return 0
+    return log1p(others) if shortfall == 0 else shortfall + log(own + others)

@@ -1,0 +1,76 @@
+/* A borrowed matrix, and access to its rows in each storage layout. */
+#ifndef CSAGA_MATRIX_H
+#define CSAGA_MATRIX_H
+#include <stdint.h>
+
+#if defined(__GNUC__)
+#define INLINE static inline __attribute__((always_inline))
+#define PREFETCH(address) __builtin_prefetch(address)
+#else
+#define INLINE static inline
+#define PREFETCH(address) ((void)(address))
+#endif
+
+/* A layout is a sum of these flags; 0 is CSR with float64 values and int32 indices. */
+enum { FLOAT32 = 1, INT64 = 2, DENSE = 4 };
+
+typedef struct {
+    const void *values, *indices, *indptr;
+    int64_t n_rows, n_columns;
+    int layout;
+} Matrix;
+
+typedef struct {
+    const void *values, *indices;
+    int64_t length;
+} Row;
+
+INLINE int64_t index_at(const void *indices, int64_t k, int layout) {
+    return layout & INT64 ? ((const int64_t *)indices)[k] : ((const int32_t *)indices)[k];
+}
+
+INLINE int64_t column_at(Row row, int64_t k, int layout) {
+    return layout & DENSE ? k : index_at(row.indices, k, layout);
+}
+
+INLINE double value_at(Row row, int64_t k, int layout) {
+    return layout & FLOAT32 ? ((const float *)row.values)[k] : ((const double *)row.values)[k];
+}
+
+INLINE int64_t row_start(const Matrix *X, int64_t i) {
+    return X->layout & DENSE ? i * X->n_columns : index_at(X->indptr, i, X->layout);
+}
+
+INLINE Row row_of(const Matrix *X, int64_t i) {
+    int64_t start = row_start(X, i);
+    Row row;
+    row.length = row_start(X, i + 1) - start;
+    row.values = (const char *)X->values + start * (X->layout & FLOAT32 ? 4 : 8);
+    row.indices = X->layout & DENSE ? 0 : (const char *)X->indices + start * (X->layout & INT64 ? 8 : 4);
+    return row;
+}
+
+INLINE void prefetch_bytes(const void *start, int64_t size) {
+    /* Past 1 kB the hardware prefetcher has picked the stream up. */
+    const char *line = (const char *)start, *end = line + (size < 1024 ? size : 1024);
+    for (; line < end; line += 64) PREFETCH(line);
+    PREFETCH(end);
+}
+
+INLINE void prefetch_row(const Matrix *X, int64_t i) {
+    Row row = row_of(X, i);
+    prefetch_bytes(row.values, row.length * (X->layout & FLOAT32 ? 4 : 8));
+    if (!(X->layout & DENSE)) prefetch_bytes(row.indices, row.length * (X->layout & INT64 ? 8 : 4));
+}
+
+INLINE void prefetch_row_start(const Matrix *X, int64_t i) {
+    if (!(X->layout & DENSE)) PREFETCH((const char *)X->indptr + i * (X->layout & INT64 ? 8 : 4));
+}
+
+INLINE double larger(double a, double b) { return a > b ? a : b; }
+INLINE double smaller(double a, double b) { return a < b ? a : b; }
+
+/* Soft-threshold: zero on [low, high]. low = -infinity also keeps the result non-negative. NaN stays NaN. */
+INLINE double shrink(double v, double low, double high) { return v - smaller(high, larger(low, v)); }
+
+#endif

@@ -1,0 +1,51 @@
+"""Which rows an epoch visits. An epoch's rows depend on the seed and its number alone, so a fit can resume."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from csaga import _checks
+from csaga._types import Array
+
+ORDERS = ("cyclic", "shuffle-once", "reshuffle", "iid")
+
+
+@dataclass(frozen=True)
+class Order:
+    name: str
+    n_rows: int
+    seed: int
+    cycle: Array | None = None  # None is the stored order
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.name not in ("reshuffle", "iid")
+
+    def rows(self, epoch: int) -> Array | None:
+        if self.is_fixed:
+            return self.cycle
+        rng = np.random.default_rng([self.seed, epoch])
+        return rng.permutation(self.n_rows) if self.name == "reshuffle" else rng.integers(0, self.n_rows, self.n_rows)
+
+
+def make_order(order: Any, n_rows: int, random_state: Any) -> Order:
+    seed = seed_from(random_state)
+    if isinstance(order, str):
+        _checks.choice("order", order, ORDERS)
+        cycle = np.random.default_rng(seed).permutation(n_rows) if order == "shuffle-once" else None
+        return Order(order, n_rows, seed, cycle)
+    cycle = _checks.real_array("order", order)
+    if cycle.dtype.kind not in "iu":
+        raise TypeError(f"order must be one of {ORDERS} or a permutation of integers; got dtype {cycle.dtype}")
+    if cycle.shape != (n_rows,) or not np.array_equal(np.sort(cycle), np.arange(n_rows)):
+        raise ValueError(f"order is not a permutation: it must hold each of 0 to {n_rows - 1} exactly once")
+    return Order("permutation", n_rows, seed, cycle.astype(np.int64))
+
+
+def seed_from(random_state: Any) -> int:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**63))
+    return _checks.integer("random_state", random_state)

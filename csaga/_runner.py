@@ -1,0 +1,30 @@
+"""What the solve loop needs from a method."""
+
+from abc import ABC, abstractmethod
+
+from csaga._certificate import Evaluation
+from csaga._problem import Problem
+from csaga._result import State
+from csaga._types import Array
+
+
+class Runner(ABC):
+    problem: Problem
+    method: str
+    step_size: float
+    signal: float  # costs no pass, and falls roughly in proportion to the gap
+    setbacks = 0  # times that the objective rose and the step was cut
+
+    @abstractmethod
+    def epoch(self, rows: Array | None) -> None: ...
+
+    @abstractmethod
+    def point(self) -> tuple[Array, Array]:
+        """The current coefficients and intercept; possibly views that the next epoch changes."""
+
+    @abstractmethod
+    def state(self) -> State: ...
+
+    def evaluate(self) -> Evaluation:
+        """The point to return if the fit ended now."""
+        return Evaluation(self.problem, *self.point())

@@ -1,0 +1,120 @@
+"""Methods that run a textbook recurrence with one step size."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from csaga._certificate import Evaluation
+from csaga._kernels import LaggedKernel
+from csaga._problem import Problem
+from csaga._result import State
+from csaga._runner import Runner
+from csaga._types import Array
+
+_BLOW_UP = 1e6  # times the starting objective
+
+
+class DivergenceError(ValueError, FloatingPointError):
+    pass
+
+
+class Textbook(Runner):
+    """Raises when the iterates blow up. Subclasses supply `advance`."""
+
+    def __init__(self, problem: Problem, method: str, step_size: float, start: State | None) -> None:
+        self.problem, self.method, self.step_size = problem, method, step_size
+        self._start = start
+        self._previous = np.zeros((problem.data.n_columns, problem.n_outputs)) if start is None else start.coef.copy()
+        if method != "point-saga" and method != "finito" and step_size * problem.largest_l2 > 2:
+            raise self._diverged("step_size * alpha * (1 - l1_ratio) is above 2")
+
+    def advance(self, rows: Array | None) -> None:
+        raise NotImplementedError
+
+    def epoch(self, rows: Array | None) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.advance(rows)
+            coef, intercept = self.point()
+            move = (self._previous - coef).ravel()
+            self.signal = float(np.einsum("i,i", move, move))
+        self._previous[:] = coef
+        if not math.isfinite(self.signal) or not np.isfinite(intercept).all():
+            raise self._diverged("the coefficients overflowed")
+
+    def evaluate(self) -> Evaluation:
+        evaluation = super().evaluate()
+        problem = self.problem
+        if not evaluation.objective <= _BLOW_UP * problem.null_model[1]:
+            zero = State(np.zeros_like(evaluation.coef), np.zeros(problem.n_outputs))
+            first = max(Evaluation(problem, s.coef, s.intercept).objective for s in (zero, self._start or zero))
+            if not evaluation.objective <= _BLOW_UP * first:
+                raise self._diverged(f"the objective grew from {first:.3g} to {evaluation.objective:.3g}")
+        return evaluation
+
+    def _diverged(self, symptom: str) -> DivergenceError:
+        return DivergenceError(
+            f"The fit diverged with step_size={self.step_size:g}: {symptom}. Use a smaller step_size, or 'auto'."
+        )
+
+
+class Lagged(Textbook):
+    """SAGA, SAG and Point-SAGA."""
+
+    def __init__(self, problem: Problem, method: str, step_size: float, start: State | None) -> None:
+        super().__init__(problem, method, step_size, start)
+        self._kernel = kernel = LaggedKernel(problem.view, method, step_size)
+        if start is not None:
+            kernel.coef[:], kernel.intercept[:] = start.coef, start.intercept
+            if start.table is not None:
+                kernel.table[:], kernel.mean_gradient[:] = start.table, start.mean_gradient
+                kernel.intercept_gradient[:] = start.table.mean(axis=0) * problem.fit_intercept
+
+    def advance(self, rows: Array | None) -> None:
+        self._kernel.epoch(rows)
+
+    def point(self) -> tuple[Array, Array]:
+        return self._kernel.coef, self._kernel.intercept
+
+    def state(self) -> State:
+        kernel = self._kernel
+        return State(kernel.coef.copy(), kernel.intercept.copy(), kernel.table.copy(), kernel.mean_gradient.copy())
+
+
+class Backtracking(Runner):
+    """step_size="auto" for a textbook method: whenever it falls behind its best point, go back and halve the step."""
+
+    def __init__(self, build: Callable[[float, State | None], Textbook], step_size: float, start: State) -> None:
+        self._build = build
+        self._inner = build(step_size, start)
+        self.problem, self.method, self.step_size = self._inner.problem, self._inner.method, step_size
+        self._best = self._inner.evaluate()
+        self._epochs_behind = 0
+
+    def epoch(self, rows: Array | None) -> None:
+        try:
+            self._inner.epoch(rows)
+            now = self._inner.evaluate()
+            self.signal = self._inner.signal
+            if now.objective <= self._best.objective * (1 + 1e-14):
+                self._best, self._epochs_behind = now, 0
+            else:
+                self._epochs_behind += 1
+            if self._epochs_behind < 8:  # these methods are not monotone even when they converge
+                return
+        except DivergenceError:
+            self.signal = math.inf
+        self.step_size /= 2
+        self.setbacks += 1
+        self._epochs_behind = 0
+        best = self._best
+        self._inner = self._build(self.step_size, State(best.coef, best.intercept, best.derivatives, best.gradient))
+
+    def point(self) -> tuple[Array, Array]:
+        return self._best.coef, self._best.intercept
+
+    def evaluate(self) -> Evaluation:
+        return self._best
+
+    def state(self) -> State:
+        return State(*self.point())
