@@ -13,9 +13,6 @@ class Anderson:
         self._gram = np.zeros((memory, memory))
         self._seen = 0
 
-    def forget(self) -> None:
-        self._seen = 0
-
     def extrapolate(self, point: Array, image: Array) -> Array | None:
         """The affine combination of recent images whose residual is least, or None if there is only one."""
         slot = self._seen % len(self._gram)

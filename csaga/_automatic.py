@@ -1,20 +1,23 @@
 """step_size="auto" for SAGA and Point-SAGA: one runner for random orders, one for fixed cycles."""
 
 import math
+from collections import deque
 
 import numpy as np
 
-from csaga import _passes
 from csaga._anderson import Anderson
 from csaga._certificate import Evaluation
 from csaga._problem import Problem
 from csaga._result import State
 from csaga._runner import Runner
 from csaga._scaled import ScaledKernel
-from csaga._steps import Steps, T
+from csaga._steps import Steps
 from csaga._types import Array
 
 _NOISE = 1e-13  # a relative rise of the objective that rounding can explain
+_FIRST_BOLDNESS = (0.3, 4.0)  # the penalty alone is a poor guide outside this range
+_ANDERSON_MEMORY = 8
+_BACKTRACKS = (0.3, 0.05)
 
 
 class _Automatic(Runner):
@@ -22,7 +25,7 @@ class _Automatic(Runner):
 
     def __init__(self, problem: Problem, method: str, start: State) -> None:
         self.problem, self.method = problem, method
-        self._statistics = statistics = problem.data.statistics(problem.fit_intercept)
+        statistics = problem.data.statistics(problem.fit_intercept)
         self._centre, factor = statistics.centre, problem.factor
         if self._centre is None and factor is not None:
             self._centre = np.zeros(problem.data.n_columns)
@@ -31,7 +34,6 @@ class _Automatic(Runner):
         self._kernel = ScaledKernel(problem.view, self._centre, factor)
         self._steps = Steps(problem, self._kernel)
         self._daring = 1.0  # what experience has done to the suggested boldness
-        self._curvature = problem.curvature
         self._move_to(start.coef, start.intercept)
 
     @property
@@ -58,96 +60,99 @@ class _Automatic(Runner):
             kernel.mean_gradient[:] -= np.outer(self._centre, kernel.intercept_gradient)
 
     def _run_kernel(self, rows: Array | None) -> None:
-        self.signal, curvature = self._kernel.epoch(rows, self._steps.intercept_step)
-        curvature /= self._statistics.total_weight if False else 1
-        if math.isfinite(curvature):
-            self._curvature = max(curvature, self._curvature / 4, 1e-6 * self.problem.curvature)
+        self.signal = self._kernel.epoch(rows, self._steps.intercept_step)
 
     def _boldness(self) -> float:
-        suggested = T.get("mul", 1) * self._steps.suggested_boldness(self._curvature)
-        return self._daring * min(max(suggested, T.get("lo", 0.3)), T.get("hi", 2))
+        low, high = _FIRST_BOLDNESS
+        return self._daring * min(max(self._steps.suggested_boldness(), low), high)
+
+    def state(self) -> State:
+        best = self.evaluate()
+        return State(best.coef, best.intercept)
 
 
 class RandomOrder(_Automatic):
+    """Plain epochs, with the step adapted between them. The table doubles as the certificate's dual point."""
+
     def __init__(self, problem: Problem, method: str, start: State, is_cold: bool) -> None:
         super().__init__(problem, method, start)
         self._start = start
         self._best = None if is_cold else Evaluation(problem, start.coef, start.intercept)
-        self._has_table = not is_cold
-        if start.table is not None and start.mean_gradient is not None:
-            self._fill_table(start.table, start.mean_gradient)
-        elif self._best is not None:
+        self._is_evaluated = self._has_table = not is_cold
+        if self._best is not None:
             self._fill_table(self._best.derivatives, self._best.gradient)
-        self._position = self._flat_point()
-        self._last_move: Array | None = None
+        self._positions: deque[Array] = deque([self._kernel.coef.copy()], maxlen=3)
         self._lowest_signal = math.inf
-        self._metric = np.sqrt(np.append(self._statistics.mean_square, 1.0))[:, None]
         if method == "auto":
-            self.method = "point-saga" if self._steps.suggested_boldness(problem.curvature) > 1 / 3 else "saga"
-
-    def _flat_point(self) -> Array:
-        return np.vstack([self._kernel.coef, self._kernel.intercept])
+            self.method = "point-saga" if self._steps.suggested_boldness() > 1 / 3 else "saga"
 
     def epoch(self, rows: Array | None) -> None:
-        steps, boldness = self._steps, self._boldness()
-        changed = self._has_table and self.problem.l1 > 0
-        if changed:
-            steps.working = steps.wanted_columns(T.get("slack", 0.9))
-        if changed or not _is_near(boldness, steps.boldness, 1.1) or not _is_near(self._curvature, steps.curvature, 1.2):
-            steps.apply(boldness, self._curvature)
+        steps = self._steps
+        has_working_set = self._has_table and self.problem.l1 > 0
+        if has_working_set:
+            steps.working = steps.wanted_columns(0.9)
+        boldness = self._boldness()
+        if has_working_set or not boldness / 1.1 < steps.boldness < boldness * 1.1:
+            steps.apply(boldness)
         self._run_kernel(rows)
-        self._has_table = True
-        if not self.signal <= 100 * self._lowest_signal or not math.isfinite(self.signal):
-            self.evaluate()
+        self._has_table, self._is_evaluated = True, False
+        if not self.signal < 100 * self._lowest_signal + 1e-30:
             self._lowest_signal = math.inf
+            self.evaluate()
             return
+        self._positions.append(self._kernel.coef.copy())
+        if len(self._positions) == 3 and self.signal > 0.3 * self._lowest_signal:
+            self._adapt()
         self._lowest_signal = min(self._lowest_signal, self.signal)
-        self._adapt()
 
     def _adapt(self) -> None:
         """Epochs that move the same way call for longer steps; epochs that undo each other, for shorter ones."""
-        position = self._flat_point()
-        move, self._position = (position - self._position).ravel(), position
-        move = move * np.sqrt(np.append(1 / np.maximum(self._kernel.step, 1e-300) * (self._kernel.step > 0), 0)).repeat(self.problem.n_outputs)
-        length = math.sqrt(np.einsum("i,i", move, move))
-        if not 0 < length < math.inf:
-            return
-        move /= length
-        if self._last_move is not None:
-            cosine = float(np.einsum("i,i", move, self._last_move))
-            if T.get("v"): print(f"cos {cosine:.2f} Q {self._steps.boldness:.2f} sig {self.signal:.2e} c {self._curvature:.3g}")
-            self._daring = min(self._daring * math.exp(T.get("gain", 0.7) * (cosine - T.get("aim", 0.3))), 1e3)
-            self._daring = max(self._daring, 0.05 / 2**self.setbacks)
-        self._last_move = move
+        oldest, middle, newest = self._positions
+        first, second = middle - oldest, newest - middle
+        across, *squares = (
+            float(np.einsum("j,j", self._steps.stiffness, np.einsum("jk,jk->j", a, b)))
+            for a, b in ((first, second), (first, first), (second, second))
+        )
+        lengths = math.sqrt(squares[0]) * math.sqrt(squares[1])
+        if 0 < lengths < math.inf:
+            daring = self._daring * math.exp(0.4 * (across / lengths - 0.3))
+            self._daring = min(max(daring, 0.05 / 4**self.setbacks), 100 / 2**self.setbacks)
 
     def evaluate(self) -> Evaluation:
+        if self._is_evaluated and self._best is not None:
+            return self._best
+        self._is_evaluated = True
         with np.errstate(over="ignore", invalid="ignore"):
-            now = super().evaluate()
+            now = Evaluation(self.problem, *self.point(), self._kernel.table if self._has_table else None)
         lowest = self.problem.null_model[1] if self._best is None else self._best.objective
         if now.objective <= lowest * (1 + _NOISE):
             self._best = now
             return now
         if self._best is None:
             self._best = Evaluation(self.problem, self._start.coef, self._start.intercept)
-        if not now.objective <= 2 * lowest:
-            self.setbacks += 1
+        if now.objective <= max(2 * lowest, self.problem.null_model[1]):
+            self._best.offer(self._kernel.table)
+        else:
+            self.setbacks = min(self.setbacks + 1, 20)
             self._daring /= 4
             self._move_to(self._best.coef, self._best.intercept)
             self._fill_table(self._best.derivatives, self._best.gradient)
-            self._position, self._last_move = self._flat_point(), None
+            self._positions.clear()
         return self._best
-
-    def state(self) -> State:
-        return State(*self.point())
 
 
 class FixedCycle(_Automatic):
+    """Refills the table before each epoch, which makes the epoch a fixed map of the point, and extrapolates it.
+
+    A new point is taken only if the objective does not rise.
+    """
+
     def __init__(self, problem: Problem, method: str, start: State) -> None:
         super().__init__(problem, "saga" if method == "auto" else method, start)
         self._current = Evaluation(problem, start.coef, start.intercept)
         self._anderson: Anderson | None = None
         self._columns = np.empty(0, np.intp)
-        self._daring = T.get("cyc", 1)
+        self._retunes = self._age = self._trouble = 0
 
     def point(self) -> tuple[Array, Array]:
         return self._current.coef, self._current.intercept
@@ -155,11 +160,8 @@ class FixedCycle(_Automatic):
     def evaluate(self) -> Evaluation:
         return self._current
 
-    def state(self) -> State:
-        return State(*self.point())
-
     def epoch(self, rows: Array | None) -> None:
-        current, kernel = self._current, self._kernel
+        current = self._current
         self._move_to(current.coef, current.intercept)
         self._fill_table(current.derivatives, current.gradient)
         anderson = self._retune()
@@ -171,39 +173,46 @@ class FixedCycle(_Automatic):
             if guess is not None and (self.problem.l1 > 0 or self.problem.positive):
                 size = len(guess) - self.problem.n_outputs
                 guess[:size] *= guess[:size] * image[:size] > 0  # keep the epoch's zeros and signs
-            for candidate in (guess, image):
-                if candidate is None:
-                    continue
-                block = candidate.reshape(-1, self.problem.n_outputs)
-                kernel.coef[self._columns], kernel.intercept[:] = block[:-1], block[-1]
-                trial = Evaluation(self.problem, *super().point())
-                if T.get("v"): print("guess" if candidate is guess else "image", trial.objective, f"Q {self._steps.boldness:.3f} c {self._steps.curvature:.3g} cols {len(self._columns)} gap {trial.gap:.2e}")
-                if trial.objective <= current.objective * (1 + _NOISE):
-                    self._current = trial
-                    return
-                if T.get("forget", 0): anderson.forget()
-        self.setbacks += 1
-        self._daring = max(self._daring / 2, 1e-12)
-        self._anderson = None
+            if (guess is not None and self._accepts(guess)) or self._accepts(image):
+                self._trouble = max(self._trouble - 1, 0)
+            elif any(self._accepts(before + share * (image - before)) for share in _BACKTRACKS):
+                self._trouble += 2
+            else:
+                self._trouble += 6
+        self._current.offer(self._kernel.table)
+        if self._trouble >= 6:
+            self.setbacks += 1
+            self._daring = max(self._daring / 2, 1e-12)
+            self._anderson, self._trouble = None, 0
+        elif self._daring < 1 and self._trouble == 0 and self._age >= 15:
+            self._daring *= 2  # what called for short steps far from the optimum may be gone
+            self._anderson = None
+
+    def _accepts(self, working_point: Array) -> bool:
+        block = working_point.reshape(-1, self.problem.n_outputs)
+        self._kernel.coef[self._columns], self._kernel.intercept[:] = block[:-1], block[-1]
+        trial = Evaluation(self.problem, *super().point())
+        is_no_worse = trial.objective <= self._current.objective * (1 + _NOISE)
+        if is_no_worse:
+            self._current = trial
+        return is_no_worse
 
     def _working_point(self) -> Array:
         return np.append(self._kernel.coef[self._columns], self._kernel.intercept)
 
     def _retune(self) -> Anderson:
-        """New steps make a new map, and so cost the extrapolation its memory: change them only for a good reason."""
+        """New steps make a new map, which costs the extrapolation its memory. So they change ever more rarely."""
         steps = self._steps
-        outgrown = self.problem.l1 > 0 and (
-            (steps.wanted_columns(1.0) & ~steps.working).any()
-            or 2 * steps.wanted_columns(0.8).sum() < len(self._columns)
-        )
-        if self._anderson is None or outgrown or not _is_near(self._curvature, steps.curvature, T.get("near", 2)):
+        self._age += 1
+        if self.problem.l1 > 0 and self._age >= min(self._retunes, 20):
+            is_outgrown = (steps.wanted_columns(1.0) & ~steps.working).any()
+            if is_outgrown or 2 * steps.wanted_columns(0.8).sum() < len(self._columns):
+                self._anderson = None
+        if self._anderson is None:
             steps.working = steps.wanted_columns(0.8)
-            steps.apply(self._boldness(), self._curvature)
+            steps.apply(self._boldness())
             self._columns = np.flatnonzero(steps.working)
             metric = np.append(self._kernel.step[self._columns], steps.intercept_step or 1.0) ** -0.5
-            self._anderson = Anderson(int(T.get("mem", 6)), metric.repeat(self.problem.n_outputs))
+            self._anderson = Anderson(_ANDERSON_MEMORY, metric.repeat(self.problem.n_outputs))
+            self._retunes, self._age = self._retunes + 1, 0
         return self._anderson
-
-
-def _is_near(a: float, b: float, ratio: float) -> bool:
-    return a <= ratio * b and b <= ratio * a

@@ -18,11 +18,21 @@ _LARGEST_FREE_BLOCK = 2**27
 class Evaluation:
     """A point with its objective. The gradient and the gap cost a pass each, and are computed on demand."""
 
-    def __init__(self, problem: Problem, coef: Array, intercept: Array) -> None:
+    def __init__(self, problem: Problem, coef: Array, intercept: Array, table: Array | None = None) -> None:
         self.problem = problem
         self.coef = np.array(coef, order="C")
         self.intercept = np.array(intercept)
         self.objective, self.derivatives = _passes.objective(problem.view, self.coef, self.intercept)
+        self._table = table
+        self._bound = 0.0
+
+    def offer(self, table: Array) -> None:
+        """Make the dual point from a solver's table, which is often far better than the point's own derivatives.
+
+        Any table gives a valid bound, so it may change before the gap is read.
+        """
+        self._table = table
+        self.__dict__.pop("gap", None)
 
     @cached_property
     def gradient(self) -> Array:
@@ -36,14 +46,13 @@ class Evaluation:
             return np.inf
         if gap_kind(problem) == "residual":
             return self._residual()
-        dual_point = _feasible_dual_point(problem, self.derivatives)
-        bound = 0.0
+        guess = self.derivatives if self._table is None else _passes.within_range(problem.view, self._table)
+        dual_point = _feasible_dual_point(problem, guess) if np.isfinite(guess.sum()) else None
         if dual_point is not None:
-            gradient = (
-                self.gradient if dual_point is self.derivatives else _passes.mean_gradient(problem.view, dual_point)
-            )
-            bound = _passes.lower_bound(problem.view, dual_point, gradient)
-        excess = max(self.objective - bound, 0.0) + _ROUNDING * self.objective
+            is_own = dual_point is self.derivatives
+            gradient = self.gradient if is_own else _passes.mean_gradient(problem.view, dual_point)
+            self._bound = max(self._bound, _passes.lower_bound(problem.view, dual_point, gradient))
+        excess = max(self.objective - self._bound, 0.0) + _ROUNDING * self.objective
         return min(1.0, excess / max(self.objective, _ZERO_OBJECTIVE * _loss_scale(problem), 1e-300))
 
     def _residual(self) -> float:

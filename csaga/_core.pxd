@@ -55,3 +55,9 @@ cdef inline int64_t visit(
             PREFETCH(problem.weight + later)
         prefetch_row(&problem.X, order[t + 4])
     return order[t]
+
+
+cdef inline const int64_t* rows_of(const int64_t[::1] order) noexcept:
+    if order is None:
+        return NULL
+    return &order[0]

@@ -7,8 +7,8 @@ from csaga._rows cimport DENSE, FLOAT32, INT64, row_start, variant_for
 cdef double WORK_BETWEEN_SIGNALS = 1e7
 
 
-cdef const void* address(array) except? NULL:
-    return NULL if array is None else <const void*><uintptr_t>array.ctypes.data
+cdef void* address(array) except? NULL:
+    return NULL if array is None else <void*><uintptr_t>array.ctypes.data
 
 
 cdef class MatrixView:

@@ -9,7 +9,7 @@ from libc.stdint cimport uintptr_t
 from libc.stdlib cimport calloc, free
 
 from csaga._catch_up cimport Drift, caught_up, geometric_sum, one_step
-from csaga._core cimport ProblemView, factor_of, visit, weight_of
+from csaga._core cimport ProblemView, factor_of, rows_of, visit, weight_of
 from csaga._losses cimport derivative, implicit_derivative, softmax_derivative
 from csaga._rows cimport (
     DENSE, Row, column_at, pair_product, pair_scatter, row_of, row_product, row_scatter, row_start, value_at
@@ -83,7 +83,7 @@ cdef inline void replace_entry(Lagged* state, int64_t i, Row row, double* z, int
             reach += x * x
         reach = reach * state.column_step + state.step * problem.fit_intercept
         z[0] = implicit_derivative(
-            &problem.loss, problem.y[i], z[0] - state.step * intercept[1] + reach * entry[0], reach * weight
+            &problem.loss, problem.y[i], z[0] - state.step * intercept[1] + reach * entry[0], reach * weight, 1e-8
         )
     else:
         z[0] = derivative(&problem.loss, problem.y[i], z[0])
@@ -274,7 +274,7 @@ cdef class LaggedKernel:
         destroy(&self.state)
 
     def epoch(self, const int64_t[::1] order):
-        cdef const int64_t* rows = NULL if order is None else &order[0]
+        cdef const int64_t* rows = rows_of(order)
         cdef int64_t start = 0, n = self.view.problem.X.n_rows, block = self.view.block
         with nogil:
             while True:

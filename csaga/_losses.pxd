@@ -28,7 +28,7 @@ cdef struct Loss:
 
 
 cdef inline double clipped(const Loss* loss, double y, double r) noexcept nogil:
-    if loss.family == CLIPPED_MARGIN:
+    if loss.family != CLIPPED_RESIDUAL:
         return y * smaller(loss.high, larger(loss.low, y * r))
     return smaller(loss.high, larger(loss.low, r))
 
@@ -67,8 +67,10 @@ cdef inline double conjugate(const Loss* loss, double y, double r) noexcept nogi
     return r * (y + r / (2 * loss.curvature))
 
 
-cdef inline double implicit_derivative(const Loss* loss, double y, double z, double reach) noexcept nogil:
-    """The r that solves r = loss'(y, z - reach * r)."""
+cdef inline double implicit_derivative(
+    const Loss* loss, double y, double z, double reach, double last_move
+) noexcept nogil:
+    """The r that solves r = loss'(y, z - reach * r). Newton's method stops at a move of the margin below last_move."""
     if loss.family != LOGISTIC:
         return clipped(loss, y, loss.curvature * (z - y) / (1 + reach * loss.curvature))
     # Solve t = y z + reach / (1 + e^t). The residual is convex left of 0 and concave right of it,
@@ -79,9 +81,9 @@ cdef inline double implicit_derivative(const Loss* loss, double y, double z, dou
         p = 1 / (1 + exp(t))
         move = (y * z + reach * p - t) / (1 + reach * p * (1 - p))
         t += move
-        if not fabs(move) > 1e-8:
+        if not fabs(move) > last_move:
             break
-    return -y / (1 + exp(t))
+    return -y * p * (1 - (1 - p) * move)
 
 
 cdef inline double softmax_derivative(double* z, int64_t n_classes, int64_t label, bint with_value) noexcept nogil:

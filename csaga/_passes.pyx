@@ -3,7 +3,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport fabs, isfinite
 
 from csaga._core cimport MatrixView, ProblemView, factor_of, weight_of
-from csaga._losses cimport conjugate, softmax_derivative, value_and_derivative, x_log_x
+from csaga._losses cimport clipped, conjugate, softmax_derivative, value_and_derivative, x_log_x
 from csaga._rows cimport (
     DENSE, Row, column_at, larger, row_of, row_product, row_scatter, row_start, smaller, value_at
 )
@@ -113,6 +113,28 @@ cdef void add_transposed(
     for i in range(start, stop):
         if K > 1 or derivatives[i] != 0:
             row_scatter(problem.variant, row_of(&problem.X, i), out, K, derivatives + i * K)
+
+
+cdef void clip_to_range(const Problem* problem, double* derivatives) noexcept nogil:
+    """Make each row a weighted derivative that its loss can have."""
+    cdef int64_t i, c, label, K = problem.n_outputs
+    cdef double weight, others, scale
+    cdef double* r
+    for i in range(problem.X.n_rows):
+        r = derivatives + i * K
+        weight = weight_of(problem, i)
+        if K == 1:
+            r[0] = weight * clipped(&problem.loss, problem.y[i], r[0] / weight) if weight > 0 else 0
+            continue
+        label = <int64_t>problem.y[i]
+        r[label] = others = 0
+        for c in range(K):
+            r[c] = larger(r[c], 0)
+            others += r[c]
+        r[label] = -others
+        scale = weight / others if others > weight else 1
+        for c in range(K):
+            r[c] *= scale
 
 
 cdef void balance_signs(double* derivatives, int64_t n) noexcept nogil:
@@ -260,6 +282,13 @@ def mean_gradient(ProblemView view, const double[:, ::1] derivatives):
         PyErr_CheckSignals()
     result /= n
     return result
+
+
+def within_range(ProblemView view, const double[:, ::1] table):
+    cdef double[:, ::1] derivatives = np.array(table)
+    with nogil:
+        clip_to_range(&view.problem, &derivatives[0, 0])
+    return np.asarray(derivatives)
 
 
 def balance(double[:, ::1] derivatives):

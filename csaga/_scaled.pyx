@@ -9,11 +9,11 @@ So columns need no common scale and no stamp. r approximates the root of r = s_i
 Point-SAGA's step, with reach = sum_j step_j x_ij^2. Whatever the steps, the only fixed point is the optimum.
 """
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, exp
+from libc.math cimport INFINITY, exp, log
 from libc.stdint cimport int64_t
 
-from csaga._core cimport Problem, ProblemView, visit, weight_of
-from csaga._losses cimport LOGISTIC, clipped, softmax_derivative
+from csaga._core cimport Problem, ProblemView, rows_of, visit, weight_of
+from csaga._losses cimport LOGISTIC, clipped, implicit_derivative, softmax_derivative
 from csaga._rows cimport DENSE, Row, larger, row_of, smaller
 
 import numpy as np
@@ -43,14 +43,13 @@ cdef struct Scaled:
     double* scratch
     double intercept_step
     double staleness  # sum of (derivative - table entry)^2 / weight: it falls as the gap does
-    double curvature  # sum of weighted second derivatives
 
 
 cdef inline double single_change(
     Scaled* state, double y, double weight, double z, double reach, double m
 ) noexcept nogil:
     cdef const Problem* problem = state.problem
-    cdef double p, old, nearest_half, error, slope, r
+    cdef double p, old, nearest_half, error, stiffness, slope, r
     if problem.loss.family == LOGISTIC:
         p = 1 / (1 + exp(y * z))
         old = -y * m
@@ -59,12 +58,13 @@ cdef inline double single_change(
         if weight != 1:
             old /= weight
         nearest_half = smaller(larger(p, old), larger(0.5, smaller(p, old)))
-        state.curvature += weight * p * (1 - p)
         state.staleness += weight * (p - old) * (p - old)
-        return error / (1 + reach * weight * nearest_half * (1 - nearest_half))
+        stiffness = reach * weight * nearest_half * (1 - nearest_half)
+        if smaller(stiffness - 0.5, larger(p, old) - 2 * smaller(p, old)) > 0:  # that bound would be too cautious
+            return weight * implicit_derivative(&problem.loss, y, z + reach * m, reach * weight, 0.1) - m
+        return error / (1 + stiffness)
     slope = problem.loss.curvature
     r = clipped(&problem.loss, y, slope * (z - y))
-    state.curvature += weight * slope * (r == slope * (z - y))
     state.staleness += (weight * r - m) * (weight * r - m) / weight
     return weight * clipped(&problem.loss, y, slope * (z + reach * m - y) / (1 + reach * weight * slope)) - m
 
@@ -75,14 +75,15 @@ cdef inline void multinomial_change(
     """The same Newton step for a softmax, whose Hessian is a diagonal less a rank-one term."""
     cdef int64_t c, K = state.problem.n_outputs
     cdef double* shares = z + K + 1
-    cdef double inverse_weight = 1 / weight, excess = 0, total = 0, squares = 0, errors = 0, p, old, top, damping
+    cdef double inverse_weight = 1 / weight, excess = 0, total = 0, errors = 0, p, old, top, damping
     softmax_derivative(z, K, label, False)
     for c in range(K):
         p = z[c] + (c == label)
         old = entry[c] * inverse_weight
         top = larger(p, old + (c == label))
+        if reach * weight * top > 0.3 and 2 * p < top:
+            top = (top - p) / log(top / larger(p, 1e-30 * top))  # the secant, so that a stale entry can fall quickly
         damping = 1 / (1 + reach * weight * top)
-        squares += p * p
         errors += (z[c] - old) * (z[c] - old)
         z[c] = (weight * z[c] - entry[c]) * damping
         shares[c] = top * damping
@@ -91,7 +92,6 @@ cdef inline void multinomial_change(
     excess /= total
     for c in range(K):
         z[c] -= excess * shares[c]
-    state.curvature += weight * (1 - squares) / 2
     state.staleness += weight * errors
 
 
@@ -164,11 +164,11 @@ cdef class ScaledKernel:
         )
 
     def epoch(self, const int64_t[::1] order, double intercept_step):
-        """Returns the means of the table's squared error and of the loss's curvature."""
-        cdef const int64_t* rows = NULL if order is None else &order[0]
+        """Returns the mean squared error of the table's entries, as the epoch met them."""
+        cdef const int64_t* rows = rows_of(order)
         cdef int64_t start, n = self.view.problem.X.n_rows, K = self.view.problem.n_outputs, block = self.view.block
         self.state.intercept_step = intercept_step
-        self.state.staleness = self.state.curvature = 0
+        self.state.staleness = 0
         for start in range(0, n, block):
             with nogil:
                 if K == 1:
@@ -176,7 +176,7 @@ cdef class ScaledKernel:
                 else:
                     run(&self.state, rows, start, min(n, start + block), K)
             PyErr_CheckSignals()
-        return self.state.staleness / n, self.state.curvature / n
+        return self.state.staleness / n
 
 
 cdef double* first_of(array) except? NULL:

@@ -1,0 +1,32 @@
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_svmlight_file
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not os.environ.get("CSAGA_DATA"):
+        pytest.skip("CSAGA_DATA is not set; point it at a folder of LIBSVM data sets to run this test")
+    return Path(os.environ["CSAGA_DATA"])
+
+
+@pytest.fixture(scope="session")
+def real_data(data_folder):
+    @functools.cache
+    def load(name):
+        X, y = load_svmlight_file(data_folder / name)
+        classes, numbered = np.unique(y, return_inverse=True)
+        if not name.startswith("abalone"):
+            y = 2.0 * numbered - 1 if len(classes) == 2 else numbered
+        return X, y
+
+    return load
+
+
+@pytest.fixture(params=[("saga", "shuffle-once"), ("auto", "reshuffle")], ids=["csaga", "auto"])
+def mode(request):
+    return {"method": request.param[0], "order": request.param[1], "tol": 1e-6}
