@@ -1,8 +1,60 @@
 """Fast, certified sparse linear models with cyclic SAGA."""
 
-from csaga import datasets
+from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
+from typing import TYPE_CHECKING, Any
+
+if _find_spec("csaga._kernels") is None:
+    raise ImportError(
+        f"csaga's compiled modules are missing from {__path__[0]}. If that is a source checkout, it hides any "
+        "installed copy: run Python from another folder, or build here with `pip install -e .`"
+    )
+
+from csaga import datasets, theory
+from csaga._finite_sum import minimize_finite_sum
 from csaga._result import Result
 from csaga._solve import solve, solve_path
 
+if TYPE_CHECKING:
+    from csaga import compare, cython_api
+    from csaga._estimators import CSAGAClassifier, CSAGARegressor, SAGAClassifier, SAGARegressor
+    from csaga._libsvm import load_libsvm
+    from csaga._model_file import load_model, save_model
+
 __version__ = "0.1.0"
-__all__ = ["Result", "datasets", "solve", "solve_path"]
+__all__ = [
+    "CSAGAClassifier",
+    "CSAGARegressor",
+    "Result",
+    "SAGAClassifier",
+    "SAGARegressor",
+    "compare",
+    "cython_api",
+    "datasets",
+    "load_libsvm",
+    "load_model",
+    "minimize_finite_sum",
+    "save_model",
+    "solve",
+    "solve_path",
+    "theory",
+]
+
+# Loaded on first use: scikit-learn alone takes longer to import than most fits take.
+_LAZY = {
+    **dict.fromkeys(["CSAGAClassifier", "CSAGARegressor", "SAGAClassifier", "SAGARegressor"], "_estimators"),
+    **dict.fromkeys(["load_model", "save_model"], "_model_file"),
+    "load_libsvm": "_libsvm",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(_import_module(f"csaga.{_LAZY[name]}"), name)
+    if name in __all__:
+        return _import_module(f"csaga.{name}")
+    raise AttributeError(f"module 'csaga' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

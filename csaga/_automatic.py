@@ -1,7 +1,6 @@
 """step_size="auto" for SAGA and Point-SAGA: one runner for random orders, one for fixed cycles."""
 
 import math
-from collections import deque
 
 import numpy as np
 
@@ -60,7 +59,7 @@ class _Automatic(Runner):
             kernel.mean_gradient[:] -= np.outer(self._centre, kernel.intercept_gradient)
 
     def _run_kernel(self, rows: Array | None) -> None:
-        self.signal = self._kernel.epoch(rows, self._steps.intercept_step)
+        self.signal, self._table_travel = self._kernel.epoch(rows, self._steps.intercept_step)
 
     def _boldness(self) -> float:
         low, high = _FIRST_BOLDNESS
@@ -81,7 +80,6 @@ class RandomOrder(_Automatic):
         self._is_evaluated = self._has_table = not is_cold
         if self._best is not None:
             self._fill_table(self._best.derivatives, self._best.gradient)
-        self._positions: deque[Array] = deque([self._kernel.coef.copy()], maxlen=3)
         self._lowest_signal = math.inf
         if method == "auto":
             self.method = "point-saga" if self._steps.suggested_boldness() > 1 / 3 else "saga"
@@ -94,29 +92,27 @@ class RandomOrder(_Automatic):
         boldness = self._boldness()
         if has_working_set or not boldness / 1.1 < steps.boldness < boldness * 1.1:
             steps.apply(boldness)
+        before, had_table = (self._kernel.coef.copy(), self._kernel.intercept.copy()), self._has_table
         self._run_kernel(rows)
         self._has_table, self._is_evaluated = True, False
         if not self.signal < 100 * self._lowest_signal + 1e-30:
             self._lowest_signal = math.inf
             self.evaluate()
             return
-        self._positions.append(self._kernel.coef.copy())
-        if len(self._positions) == 3 and self.signal > 0.3 * self._lowest_signal:
-            self._adapt()
+        if had_table:
+            self._adapt(*before)
         self._lowest_signal = min(self._lowest_signal, self.signal)
 
-    def _adapt(self) -> None:
-        """Epochs that move the same way call for longer steps; epochs that undo each other, for shorter ones."""
-        oldest, middle, newest = self._positions
-        first, second = middle - oldest, newest - middle
-        across, *squares = (
-            float(np.einsum("j,j", self._steps.stiffness, np.einsum("jk,jk->j", a, b)))
-            for a, b in ((first, second), (first, first), (second, second))
-        )
-        lengths = math.sqrt(squares[0]) * math.sqrt(squares[1])
-        if 0 < lengths < math.inf:
-            daring = self._daring * math.exp(0.4 * (across / lengths - 0.3))
-            self._daring = min(max(daring, 0.05 / 4**self.setbacks), 100 / 2**self.setbacks)
+    def _adapt(self, coef: Array, intercept: Array) -> None:
+        """Short steps hold the point back and long steps the table. The best step moves both equally far."""
+        kernel = self._kernel
+        move = kernel.coef - coef
+        travel = float(np.einsum("jk,jk,j", move, move, self._steps.inverse))
+        travel += float(np.sum((kernel.intercept - intercept) ** 2)) / (self._steps.intercept_step or 1.0)
+        if 0 < travel < math.inf and self._table_travel > 0:
+            # The ratio swings with about the fifth power of the step, and lags it by some epochs.
+            change = min(max((travel / self._table_travel) ** 0.08, 1 / 1.3), 1.3)
+            self._daring = min(max(self._daring * change, 0.05 / 4**self.setbacks), 100 / 2**self.setbacks)
 
     def evaluate(self) -> Evaluation:
         if self._is_evaluated and self._best is not None:
@@ -137,7 +133,6 @@ class RandomOrder(_Automatic):
             self._daring /= 4
             self._move_to(self._best.coef, self._best.intercept)
             self._fill_table(self._best.derivatives, self._best.gradient)
-            self._positions.clear()
         return self._best
 
 

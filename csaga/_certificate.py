@@ -60,7 +60,7 @@ class Evaluation:
         problem = self.problem
         statistics = problem.data.statistics(problem.fit_intercept)
         intercept_gradient = self.derivatives.mean(axis=0) * problem.fit_intercept
-        factor = 1.0 if problem.factor is None else problem.factor[:, None]
+        factor = problem.factor_column
         slope = self.gradient + problem.l2 * factor * self.coef
         sizes = np.sqrt(statistics.mean_square)
         if statistics.centre is not None:
@@ -129,18 +129,13 @@ def _projected(problem: Problem, derivatives: Array) -> Array | None:
         block = np.column_stack([block, np.ones(n_rows)])
     block = block / np.maximum(np.linalg.norm(block, axis=0), 1e-300)
     weight = np.ones((n_rows, 1)) if problem.weight is None else problem.weight[:, None]
-    room = _room(problem, derivatives, weight)
+    room = room_to_move(problem, derivatives, weight)
     # Under positive=True a free column need only not pull upwards, so it binds only once it does, or is in use.
     one_sided = np.zeros((block.shape[1], n_outputs), dtype=bool)
     one_sided[: len(free)] = problem.positive
     pulls = block.T @ derivatives
     binding = ~one_sided | (pulls < 0)
-    hessian = np.zeros(pulls.shape * 2)
-    for c in range(n_outputs):
-        hessian[:, c, :, c] = block.T @ (room[:, [c]] * block)
-        for other in range(n_outputs if n_outputs > 1 else 0):
-            coupling = room[:, [c]] * room[:, [other]] / np.maximum(weight, 1e-300)
-            hessian[:, c, :, other] -= block.T @ (coupling * block)
+    hessian = block_hessian(block, room, weight)
     slack = 1e-13 * np.linalg.norm(derivatives)
     while True:
         shift = np.zeros_like(pulls)
@@ -158,7 +153,19 @@ def _projected(problem: Problem, derivatives: Array) -> Array | None:
     return point if in_domain and np.abs(left[binding]).max(initial=0) <= slack else None
 
 
-def _room(problem: Problem, derivatives: Array, weight: Array) -> Array:
+def block_hessian(block: Array, curvatures: Array, weight: Array) -> Array:
+    """Indexed [column, output, column, output]. For a softmax, `curvatures` holds the weighted probabilities."""
+    n_outputs, width = curvatures.shape[1], block.shape[1]
+    hessian = np.zeros((width, n_outputs) * 2)
+    for c in range(n_outputs):
+        hessian[:, c, :, c] = block.T @ (curvatures[:, [c]] * block)
+        for other in range(n_outputs if n_outputs > 1 else 0):
+            coupling = curvatures[:, [c]] * curvatures[:, [other]] / np.maximum(weight, 1e-300)
+            hessian[:, c, :, other] -= block.T @ (coupling * block)
+    return hessian
+
+
+def room_to_move(problem: Problem, derivatives: Array, weight: Array) -> Array:
     """How far each weighted derivative may move; for a softmax, the weighted probabilities."""
     loss = problem.loss
     if problem.n_outputs > 1:

@@ -10,6 +10,24 @@ import numpy as np
 from csaga._types import Array
 
 LARGEST_VALUE = 1e140  # its square, summed over any number of rows, stays finite
+MAX_TABLE_BYTES = 2**31
+
+
+class TableTooLarge(ValueError, MemoryError):
+    pass
+
+
+class DivergenceError(ValueError, FloatingPointError):
+    pass
+
+
+def table_fits(n_rows: int, width: int, limit: float) -> None:
+    needed = 8 * n_rows * width
+    if needed > limit:
+        raise TableTooLarge(
+            f"the dense table of {n_rows} x {width} numbers needs {needed} bytes ({needed / 2**30:.3g} GiB), "
+            f"above max_table_bytes={limit:.0f}. Raise max_table_bytes if the memory is there."
+        )
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:

@@ -17,13 +17,12 @@ class ColumnStatistics:
     count: Array  # stored entries
     mean_square: Array  # weighted, about the centre, with huge rows scaled down
     centre: Array | None
-    huge_rows: Array
     total_weight: float  # the mean weight, with huge rows scaled down
 
 
 def column_statistics(design: Design, weight: Array | None, fit_intercept: bool) -> ColumnStatistics:
     n_rows = design.shape[0]
-    weight, huge_rows = _tame_huge_rows(design, weight)
+    weight = _tame_huge_rows(design, weight)
     total = n_rows if weight is None else float(weight.sum())
     count, sums, squares = _passes.column_moments(design.view, weight, 0.0)
     # Only a column that every row stores can be centred as it is read. Any other has zeros to vary against.
@@ -33,17 +32,17 @@ def column_statistics(design: Design, weight: Array | None, fit_intercept: bool)
         centre = np.where(off_centre, sums / total, 0.0)
         squares = _passes.column_moments(design.view, weight, centre)[2]
         squares[squares <= 1e-26 * total * centre**2] = 0  # constant, but for the mean's rounding
-    return ColumnStatistics(count, squares / n_rows, centre, huge_rows, total / n_rows)
+    return ColumnStatistics(count, squares / n_rows, centre, total / n_rows)
 
 
-def _tame_huge_rows(design: Design, weight: Array | None) -> tuple[Array | None, Array]:
+def _tame_huge_rows(design: Design, weight: Array | None) -> Array | None:
     """Weights under which no few rows set the scale of their columns. The implicit step handles such rows."""
     sizes = design.squared_norms if weight is None else design.squared_norms * weight
     sample = sizes[:: 1 + len(sizes) // 1000]
     sample = sample[sample > 0]
     rows = np.flatnonzero(sizes > _HUGE * np.median(sample)) if sample.size else np.empty(0, np.intp)
     if rows.size == 0:
-        return weight, rows
+        return weight
     rows = rows[np.argsort(-sizes[rows])[:_MOST_HUGE_ROWS]]
     tamed = np.ones(len(sizes)) if weight is None else weight.copy()
     own_weights = tamed[rows]
@@ -57,4 +56,4 @@ def _tame_huge_rows(design: Design, weight: Array | None) -> tuple[Array | None,
         if shared.any():
             dominance[k] = max(1.0, 10 * float(np.median(squares[shared] / others[shared])))
     tamed[rows] = own_weights / dominance
-    return tamed, rows[dominance > 1]
+    return tamed

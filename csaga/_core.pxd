@@ -12,6 +12,7 @@ cdef struct Problem:
     const double* factor  # the penalty's factor for each column; NULL for all ones
     int64_t n_outputs
     Loss loss
+    const double* margins  # for a custom loss's dual value: where its derivatives were taken
     double l1
     double l2
     bint positive

@@ -1,6 +1,7 @@
 """Lends validated NumPy arrays to the kernels as plain structs."""
 from libc.stdint cimport uintptr_t
 
+from csaga._losses cimport built_in
 from csaga._rows cimport DENSE, FLOAT32, INT64, row_start, variant_for
 
 # Multiply-adds between two looks for Ctrl-C: some tens of milliseconds.
@@ -9,6 +10,13 @@ cdef double WORK_BETWEEN_SIGNALS = 1e7
 
 cdef void* address(array) except? NULL:
     return NULL if array is None else <void*><uintptr_t>array.ctypes.data
+
+
+def loss_constants(int number, double parameter):
+    cdef Loss loss
+    if not built_in(&loss, number, parameter):
+        raise ValueError(f"no loss has the number {number}")
+    return loss.family, loss.curvature, loss.low, loss.high
 
 
 cdef class MatrixView:
@@ -40,10 +48,7 @@ cdef class ProblemView:
         self.problem.weight = <const double*>address(source.weight)
         self.problem.factor = <const double*>address(source.factor)
         self.problem.n_outputs = source.n_outputs
-        self.problem.loss.family = source.loss.family
-        self.problem.loss.curvature = source.loss.curvature
-        self.problem.loss.low = source.loss.low
-        self.problem.loss.high = source.loss.high
+        built_in(&self.problem.loss, source.loss.number, source.loss.parameter)
         self.problem.l1 = source.l1
         self.problem.l2 = source.l2
         self.problem.positive = source.positive

@@ -29,6 +29,9 @@ class Design:
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return make_design, (self.matrix,)
+
     def take(self, rows: Array) -> "Design":
         matrix = self.matrix[rows]
         return Design(matrix, _view_of(matrix), self.squared_norms[rows])

@@ -8,13 +8,17 @@ from typing import Any
 
 from csaga import _checks
 from csaga._certificate import Evaluation, gap_kind
+from csaga._checks import MAX_TABLE_BYTES
 from csaga._loss_table import make_loss
 from csaga._methods import check_method, make_runner
 from csaga._monitor import CheckSchedule, Log, Progress
+from csaga._polish import is_tiny, polish
 from csaga._problem import Data, Problem
 from csaga._result import Result, fingerprint, public_point, starting_state
 from csaga._runner import Runner
 from csaga._types import MatrixLike
+
+_EPOCHS_BEFORE_POLISH = 200  # by then a tiny problem is too ill-conditioned for a first-order method
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Options:
     epsilon: float = 1.0
     positive: bool = False
     penalty_factor: Any = None
+    max_table_bytes: float = MAX_TABLE_BYTES
 
     def __post_init__(self) -> None:
         make_loss(self.loss, self.gamma, self.epsilon)
@@ -44,6 +49,7 @@ class Options:
         _checks.number("alpha", self.alpha, at_most=_checks.LARGEST_VALUE)
         _checks.number("l1_ratio", self.l1_ratio, at_most=1)
         _checks.number("tol", self.tol)
+        _checks.number("max_table_bytes", self.max_table_bytes)
         _checks.integer("max_iter", self.max_iter)
         _checks.flag("fit_intercept", self.fit_intercept)
         _checks.flag("positive", self.positive)
@@ -63,7 +69,7 @@ class Options:
         alpha, l1_ratio = float(self.alpha), float(self.l1_ratio)
         return Problem(
             data=data,
-            y=y if data.packed_rows is None else y[data.packed_rows],
+            y=data.packed(y),
             n_outputs=n_outputs,
             loss=loss,
             l1=alpha * l1_ratio,
@@ -77,7 +83,7 @@ class Options:
 def fit(problem: Problem, options: Options, init: Any = None) -> tuple[Result, str | None]:
     """Returns the result and, if it ran out of epochs, the warning to give."""
     start = starting_state(init, problem)
-    runner = make_runner(problem, options.method, options.step_size, start)
+    runner = make_runner(problem, options.method, options.step_size, start, options.max_table_bytes)
     first_epoch = start.epochs if start else 0
     log = Log(options.max_iter, options.verbose)
     try:
@@ -108,12 +114,15 @@ def _iterate(
 ) -> tuple[Evaluation, int, bool]:
     problem, tol = runner.problem, options.tol
     schedule = CheckSchedule(tol)
+    may_polish = tol > 0 and options.step_size == "auto" and is_tiny(problem)
     epoch, stopped = 0, False
     is_due = is_warm and tol > 0
     while True:
         is_last = stopped or epoch == options.max_iter
         if is_due or is_last:
             answer = runner.evaluate()
+            if may_polish and (answer.gap <= tol or epoch >= _EPOCHS_BEFORE_POLISH):
+                answer = polish(answer)
             log.record(epoch, answer)
             if is_last or answer.gap <= tol:
                 return answer, epoch, stopped
@@ -149,11 +158,11 @@ def _complaint(result: Result, runner: Runner, options: Options) -> str:
     )
 
 
-def warn_once(complaints: list[str | None]) -> None:
+def warn_once(complaints: list[str | None], stacklevel: int = 3) -> None:
     """One warning for a call, however many of its fits fell short. It points at that call's caller."""
     messages = [message for message in complaints if message]
     if messages:
         from sklearn.exceptions import ConvergenceWarning  # here, so that a fit that converges never loads it
 
         count = f" ({len(messages)} of {len(complaints)} fits fell short.)" if len(complaints) > 1 else ""
-        warnings.warn(messages[0] + count, ConvergenceWarning, stacklevel=3)
+        warnings.warn(messages[0] + count, ConvergenceWarning, stacklevel=stacklevel)

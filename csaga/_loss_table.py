@@ -1,26 +1,32 @@
 """The losses by name, as the constants that _losses.pxd computes with."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from csaga import _checks
+from csaga._core import loss_constants
 from csaga._types import Array
 
 LOGISTIC, CLIPPED_MARGIN, CLIPPED_RESIDUAL = range(3)
 CLASSIFICATION_LOSSES = ("log_loss", "squared_hinge", "smooth_hinge", "modified_huber")
 REGRESSION_LOSSES = ("squared_error", "huber")
+LOSSES = CLASSIFICATION_LOSSES + REGRESSION_LOSSES  # in the order of built_in()
 
 
 @dataclass(frozen=True)
 class Loss:
     name: str
+    number: int
+    parameter: float
     family: int
     curvature: float
     low: float
     high: float
+
+    def curvature_for(self, n_outputs: int) -> float:
+        return 0.5 if n_outputs > 1 else self.curvature
 
     def targets(self, y: Any, n_rows: int) -> tuple[Array, int]:
         """Check y. Returns it as the kernels read it, and the number of outputs."""
@@ -35,15 +41,8 @@ class Loss:
 
 
 def make_loss(name: Any, gamma: Any, epsilon: Any) -> Loss:
-    _checks.choice("loss", name, CLASSIFICATION_LOSSES + REGRESSION_LOSSES)
+    _checks.choice("loss", name, LOSSES)
     gamma = _checks.number("gamma", gamma, positive=True)
     epsilon = _checks.number("epsilon", epsilon, positive=True)
-    constants = {
-        "log_loss": (LOGISTIC, 0.25, -1.0, 0.0),
-        "squared_hinge": (CLIPPED_MARGIN, 2.0, -math.inf, 0.0),
-        "smooth_hinge": (CLIPPED_MARGIN, 1 / gamma, -1.0, 0.0),
-        "modified_huber": (CLIPPED_MARGIN, 2.0, -4.0, 0.0),
-        "squared_error": (CLIPPED_RESIDUAL, 1.0, -math.inf, math.inf),
-        "huber": (CLIPPED_RESIDUAL, 1.0, -epsilon, epsilon),
-    }
-    return Loss(name, *constants[name])
+    number, parameter = LOSSES.index(name), epsilon if name == "huber" else gamma
+    return Loss(name, number, parameter, *loss_constants(number, parameter))

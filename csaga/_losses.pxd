@@ -14,17 +14,34 @@ cdef enum:
     CLIPPED_RESIDUAL = 2
     CUSTOM = 3
 
-ctypedef double (*scalar_function)(double y, double z, void* context) noexcept nogil
+ctypedef double (*custom_loss)(double y, double z, double* derivative, void* context) noexcept nogil
 
 cdef struct Loss:
     int family
     double curvature  # the largest second derivative
     double low
     double high
-    scalar_function custom_value
-    scalar_function custom_derivative
-    scalar_function custom_conjugate
+    custom_loss custom
     void* context
+
+
+cdef inline bint built_in(Loss* loss, int number, double parameter) noexcept nogil:
+    """Fill in the loss of this number, if there is one. The numbers are public: they only ever grow."""
+    if number == 0:  # log_loss
+        loss[0] = Loss(LOGISTIC, 0.25, -1, 0, NULL, NULL)
+    elif number == 1:  # squared_hinge
+        loss[0] = Loss(CLIPPED_MARGIN, 2, -INFINITY, 0, NULL, NULL)
+    elif number == 2:  # smooth_hinge
+        loss[0] = Loss(CLIPPED_MARGIN, 1 / parameter, -1, 0, NULL, NULL)
+    elif number == 3:  # modified_huber
+        loss[0] = Loss(CLIPPED_MARGIN, 2, -4, 0, NULL, NULL)
+    elif number == 4:  # squared_error
+        loss[0] = Loss(CLIPPED_RESIDUAL, 1, -INFINITY, INFINITY, NULL, NULL)
+    elif number == 5:  # huber
+        loss[0] = Loss(CLIPPED_RESIDUAL, 1, -parameter, parameter, NULL, NULL)
+    else:
+        return False
+    return True
 
 
 cdef inline double clipped(const Loss* loss, double y, double r) noexcept nogil:
@@ -34,10 +51,12 @@ cdef inline double clipped(const Loss* loss, double y, double r) noexcept nogil:
 
 
 cdef inline double derivative(const Loss* loss, double y, double z) noexcept nogil:
+    cdef double r = 0
     if loss.family == LOGISTIC:
         return -y / (1 + exp(y * z))  # an overflow to infinity gives the right limit
     if loss.family == CUSTOM:
-        return loss.custom_derivative(y, z, loss.context)
+        loss.custom(y, z, &r, loss.context)
+        return r
     return clipped(loss, y, loss.curvature * (z - y))
 
 
@@ -47,9 +66,9 @@ cdef inline double value_and_derivative(const Loss* loss, double y, double z, do
         tail = exp(-fabs(z))
         r[0] = -y * (tail if y * z > 0 else 1) / (1 + tail)
         return log1p(tail) + larger(0, -y * z)
-    r[0] = derivative(loss, y, z)
     if loss.family == CUSTOM:
-        return loss.custom_value(y, z, loss.context)
+        return loss.custom(y, z, r, loss.context)
+    r[0] = derivative(loss, y, z)
     return r[0] * (z - y - r[0] / (2 * loss.curvature))
 
 
@@ -62,9 +81,13 @@ cdef inline double conjugate(const Loss* loss, double y, double r) noexcept nogi
     if loss.family == LOGISTIC:
         r = -y * r
         return x_log_x(r) + ((1 - r) * log1p(-r) if r < 1 else 0)
-    if loss.family == CUSTOM:
-        return loss.custom_conjugate(y, r, loss.context)
     return r * (y + r / (2 * loss.curvature))
+
+
+cdef inline double conjugate_bound(const Loss* loss, double y, double r, double z) noexcept nogil:
+    """At least the conjugate of any convex loss that is never negative, for r between 0 and its derivative at z."""
+    cdef double slope = 0, value = value_and_derivative(loss, y, z, &slope)
+    return (slope * z - value) * (r / slope if slope != 0 else 1)
 
 
 cdef inline double implicit_derivative(

@@ -6,33 +6,54 @@ import numpy as np
 
 from csaga import _checks
 from csaga._automatic import FixedCycle, RandomOrder
+from csaga._descent import Descent
 from csaga._problem import Problem
 from csaga._result import State
 from csaga._runner import Runner
-from csaga._textbook import Backtracking, Lagged, Textbook
+from csaga._textbook import Backtracking, Finito, FullGradient, Lagged, Textbook
+from csaga.theory import Constants
 
-METHODS = ("saga", "sag", "point-saga", "auto")
+METHODS = ("saga", "sag", "finito", "gd", "point-saga", "auto")
 
 
 def check_method(method: Any, step_size: Any) -> None:
     _checks.choice("method", method, METHODS)
     if isinstance(step_size, str):
-        _checks.choice("step_size", step_size, ("auto",))
+        _checks.choice("step_size", step_size, ("auto", "theory"))
     else:
         _checks.number("step_size", step_size, positive=True)
 
 
-def make_runner(problem: Problem, method: str, step_size: Any, start: State | None) -> Runner:
-    if step_size == "auto":
-        is_cold = start is None
-        start = start or State(np.zeros((problem.data.n_columns, problem.n_outputs)), problem.null_model[0])
-        if method in ("saga", "point-saga", "auto"):
-            if problem.data.order.is_fixed:
-                return FixedCycle(problem, method, start)
-            return RandomOrder(problem, method, start, is_cold)
+def make_runner(
+    problem: Problem, method: str, step_size: Any, start: State | None, max_table_bytes: float = _checks.MAX_TABLE_BYTES
+) -> Runner:
+    n_rows, n_columns = problem.data.n_rows, problem.data.n_columns
+    if method == "finito":
+        _checks.table_fits(n_rows, (n_columns + problem.fit_intercept) * problem.n_outputs, max_table_bytes)
+    if step_size != "auto":
+        step_size = _theorem_step(problem) if step_size == "theory" else float(step_size)
+        return _textbook(problem, "saga" if method == "auto" else method, step_size, start)
+    is_cold = start is None
+    start = start or State(np.zeros((n_columns, problem.n_outputs)), problem.null_model[0])
+    if method == "gd":
+        return Descent(problem, start)
+    if method in ("sag", "finito"):
         first_step = 1 / (problem.smoothness or 1.0)
+        if method == "finito":  # its step acts through a mean of n points
+            first_step = 1 / (1 / (first_step * n_rows) + problem.largest_l2) / 2
         return Backtracking(lambda step, state: _textbook(problem, method, step, state), first_step, start)
-    return _textbook(problem, "saga" if method == "auto" else method, float(step_size), start)
+    if problem.data.order.is_fixed:
+        return FixedCycle(problem, method, start)
+    return RandomOrder(problem, method, start, is_cold)
+
+
+def _theorem_step(problem: Problem) -> float:
+    mu = problem.l2 * float(problem.factor_column.min())
+    if mu == 0:
+        raise ValueError(
+            "step_size='theory' needs strong convexity: alpha above 0, l1_ratio below 1, and no penalty_factor of 0"
+        )
+    return Constants(problem.data.n_rows, problem.smoothness, mu).step
 
 
 def _textbook(problem: Problem, method: str, step_size: float, start: State | None) -> Textbook:
@@ -47,4 +68,8 @@ def _textbook(problem: Problem, method: str, step_size: float, start: State | No
             "method='point-saga' with a fixed step_size takes one output and a uniform L2 penalty: otherwise its "
             "implicit step is not a scalar equation. Use step_size='auto'."
         )
+    if method == "finito":
+        return Finito(problem, step_size, start)
+    if method == "gd":
+        return FullGradient(problem, step_size, start)
     return Lagged(problem, method, step_size, start)

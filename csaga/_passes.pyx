@@ -3,7 +3,9 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport fabs, isfinite
 
 from csaga._core cimport MatrixView, ProblemView, factor_of, weight_of
-from csaga._losses cimport clipped, conjugate, softmax_derivative, value_and_derivative, x_log_x
+from csaga._losses cimport (
+    CUSTOM, clipped, conjugate, conjugate_bound, derivative, softmax_derivative, value_and_derivative, x_log_x
+)
 from csaga._rows cimport (
     DENSE, Row, column_at, larger, row_of, row_product, row_scatter, row_start, smaller, value_at
 )
@@ -170,7 +172,9 @@ cdef double conjugate_mean(const Problem* problem, const double* derivatives, do
         weight = weight_of(problem, i)
         if weight == 0:
             continue
-        if K == 1:
+        if problem.loss.family == CUSTOM:
+            value = conjugate_bound(&problem.loss, problem.y[i], derivatives[i] * (scale / weight), problem.margins[i])
+        elif K == 1:
             value = conjugate(&problem.loss, problem.y[i], derivatives[i] * (scale / weight))
         else:
             value = 0
@@ -282,6 +286,31 @@ def mean_gradient(ProblemView view, const double[:, ::1] derivatives):
         PyErr_CheckSignals()
     result /= n
     return result
+
+
+def loss_gradient(ProblemView view, const double[:, ::1] coef, const double[::1] intercept):
+    """The mean loss's gradient in the coefficients and in the intercept, reading each row once."""
+    cdef const Problem* problem = &view.problem
+    cdef int64_t start, i, c, n = problem.X.n_rows, K = problem.n_outputs
+    result = np.zeros((problem.X.n_columns + 2, K))
+    cdef double[:, ::1] out = result
+    cdef double* z = &out[problem.X.n_columns + 1, 0]
+    for start in range(0, n, view.block):
+        with nogil:
+            for i in range(start, min(n, start + view.block)):
+                row_product(problem.variant, row_of(&problem.X, i), &coef[0, 0], K, K, z)
+                for c in range(K):
+                    z[c] += intercept[c]
+                if K == 1:
+                    z[0] = derivative(&problem.loss, problem.y[i], z[0])
+                else:
+                    softmax_derivative(z, K, <int64_t>problem.y[i], False)
+                for c in range(K):
+                    z[c] *= weight_of(problem, i) / n
+                    out[problem.X.n_columns, c] += z[c]
+                row_scatter(problem.variant, row_of(&problem.X, i), &out[0, 0], K, z)
+        PyErr_CheckSignals()
+    return result[:problem.X.n_columns], result[problem.X.n_columns]
 
 
 def within_range(ProblemView view, const double[:, ::1] table):

@@ -1,5 +1,6 @@
 """A checked problem: the data as the kernels read it, the loss and the penalty."""
 
+import copy
 import threading
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -40,11 +41,35 @@ class Data:
             self.weight = None if self.weight is None else self.weight[self.packed_rows]
             self.order = replace(self.order, cycle=None)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_statistics": dict(self._statistics), "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.Lock())
+        if self.weight is not None:  # a transport may hand back unaligned buffers
+            self.weight = np.require(self.weight, requirements=["C", "A"])
+
+    def reweighted(self, factors: Array) -> "Data":
+        """The same matrix, with each row's weight multiplied by its factor."""
+        other = copy.copy(self)
+        factors = self.packed(factors)
+        other.weight = _checks.row_weights(factors if self.weight is None else factors * self.weight, self.n_rows)
+        other._statistics = {}
+        return other
+
+    def packed(self, per_row: Array) -> Array:
+        return per_row if self.packed_rows is None else per_row[self.packed_rows]
+
     def statistics(self, fit_intercept: bool) -> ColumnStatistics:
         with self._lock:
             if fit_intercept not in self._statistics:
                 self._statistics[fit_intercept] = column_statistics(self.design, self.weight, fit_intercept)
             return self._statistics[fit_intercept]
+
+
+def smoothness(data: Data, curvature: float, fit_intercept: bool) -> float:
+    sizes = data.design.squared_norms + fit_intercept
+    return curvature * float(np.max(sizes if data.weight is None else sizes * data.weight))
 
 
 @dataclass(frozen=True)
@@ -70,17 +95,28 @@ class Problem:
     @property
     def curvature(self) -> float:
         """The largest second derivative of the loss."""
-        return 0.5 if self.n_outputs > 1 else self.loss.curvature
+        return self.loss.curvature_for(self.n_outputs)
 
     @property
     def largest_l2(self) -> float:
         return self.l2 * (1.0 if self.factor is None else float(self.factor.max()))
 
+    @property
+    def factor_column(self) -> Array:
+        """The penalty factors, shaped to multiply coefficients."""
+        return np.ones((1, 1)) if self.factor is None else self.factor[:, None]
+
+    def shrink(self, coef: Array, step: float) -> Array:
+        """The proximal step of the L1 term and the sign constraint."""
+        if self.l1 == 0 and not self.positive:
+            return coef
+        threshold = step * self.l1 * self.factor_column
+        return coef - np.clip(coef, -np.inf if self.positive else -threshold, threshold)
+
     @cached_property
     def smoothness(self) -> float:
         """L: the largest Lipschitz constant of a row's gradient, the L2 term included."""
-        sizes = self.data.design.squared_norms + self.fit_intercept
-        return self.curvature * float(np.max(sizes if self.weight is None else sizes * self.weight)) + self.largest_l2
+        return smoothness(self.data, self.curvature, self.fit_intercept) + self.largest_l2
 
     @cached_property
     def null_model(self) -> tuple[Array, float]:

@@ -43,6 +43,7 @@ cdef struct Scaled:
     double* scratch
     double intercept_step
     double staleness  # sum of (derivative - table entry)^2 / weight: it falls as the gap does
+    double table_travel  # sum of reach * change^2: how far the table moved, in the units of a move of w
 
 
 cdef inline double single_change(
@@ -121,6 +122,7 @@ cdef inline void run(Scaled* state, const int64_t* order, int64_t start, int64_t
             multinomial_change(state, <int64_t>problem.y[i], weight, z, reach, entry)
         for c in range(K):
             entry[c] += z[c]
+            state.table_travel += reach * z[c] * z[c]
             intercept[c] -= state.intercept_step * (z[c] + intercept[K + c])
             intercept[K + c] += z[c] * state.columns.inverse_n
         scaled_write(problem.variant, row, &state.columns, z)
@@ -164,11 +166,11 @@ cdef class ScaledKernel:
         )
 
     def epoch(self, const int64_t[::1] order, double intercept_step):
-        """Returns the mean squared error of the table's entries, as the epoch met them."""
+        """Returns the mean squared error of the table's entries as the epoch met them, and the table's travel."""
         cdef const int64_t* rows = rows_of(order)
         cdef int64_t start, n = self.view.problem.X.n_rows, K = self.view.problem.n_outputs, block = self.view.block
         self.state.intercept_step = intercept_step
-        self.state.staleness = 0
+        self.state.staleness = self.state.table_travel = 0
         for start in range(0, n, block):
             with nogil:
                 if K == 1:
@@ -176,7 +178,7 @@ cdef class ScaledKernel:
                 else:
                     run(&self.state, rows, start, min(n, start + block), K)
             PyErr_CheckSignals()
-        return self.state.staleness / n
+        return self.state.staleness / n, self.state.table_travel
 
 
 cdef double* first_of(array) except? NULL:

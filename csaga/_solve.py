@@ -38,6 +38,7 @@ def solve(
     epsilon: float = 1.0,
     positive: bool = False,
     penalty_factor: ArrayLike | None = None,
+    max_table_bytes: float = _checks.MAX_TABLE_BYTES,
 ) -> Result:
     """Minimise ``mean(loss(y, X @ w + b)) + alpha * ((1 - l1_ratio) / 2 * |w|^2 + l1_ratio * |w|_1)``.
 
@@ -65,6 +66,7 @@ def solve(
     epsilon : the residual at which the Huber loss turns linear
     positive : keep the coefficients non-negative
     penalty_factor : multiplies each feature's penalty; 0 leaves it unpenalised
+    max_table_bytes : "finito" refuses a problem whose dense table is larger than this; 2 GiB by default
     """
     options = Options(**{name: value for name, value in locals().items() if name in Options.__dataclass_fields__})
     result, complaint = fit(options.problem(options.data(X, sample_weight), y), options, init)

@@ -62,6 +62,7 @@ class Steps:
         step = self.working * unit / self.stiffness
         step /= 1 + step * self._interval * (problem.l2 * self._factor)  # takes the L2 term implicitly
         kernel.step[:] = step
+        self.inverse = self.working / (step + 1e-300)
         np.multiply(step, self._interval, out=kernel.drift)
         self.intercept_step = boldness * intercept_share / self._intercept_curvature
         self.typical_step = unit / self._typical

@@ -5,7 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from csaga import _passes
 from csaga._certificate import Evaluation
+from csaga._checks import DivergenceError
+from csaga._finito import FinitoKernel
 from csaga._kernels import LaggedKernel
 from csaga._problem import Problem
 from csaga._result import State
@@ -13,10 +16,6 @@ from csaga._runner import Runner
 from csaga._types import Array
 
 _BLOW_UP = 1e6  # times the starting objective
-
-
-class DivergenceError(ValueError, FloatingPointError):
-    pass
 
 
 class Textbook(Runner):
@@ -81,6 +80,56 @@ class Lagged(Textbook):
         return State(kernel.coef.copy(), kernel.intercept.copy(), kernel.table.copy(), kernel.mean_gradient.copy())
 
 
+class Finito(Textbook):
+    """Finito, which is DIAG on a fixed cycle."""
+
+    def __init__(self, problem: Problem, step_size: float, start: State | None) -> None:
+        super().__init__(problem, "finito", step_size, start)
+        self._kernel = kernel = FinitoKernel(problem.view, step_size)
+        self._settings = (step_size, problem.l1, problem.l2, problem.positive, problem.factor_column.tobytes())
+        if start is None:
+            return
+        if start.table is not None and start.extra is not None and start.extra[0] == self._settings:
+            kernel.table[:], kernel.points[:], kernel.mean[:] = start.table, *start.extra[1:]
+        else:
+            kernel.mean[:-1] = start.coef + step_size * problem.l1 * problem.factor_column * np.sign(start.coef)
+            kernel.mean[-1] = start.intercept
+            kernel.points[:] = kernel.mean[: kernel.points.shape[1]]
+
+    def advance(self, rows: Array | None) -> None:
+        self._kernel.epoch(rows)
+
+    def point(self) -> tuple[Array, Array]:
+        return self.problem.shrink(self._kernel.mean[:-1], self.step_size), self._kernel.mean[-1]
+
+    def state(self) -> State:
+        kernel = self._kernel
+        mean_gradient = _passes.mean_gradient(self.problem.view, kernel.table)
+        return State(*self.point(), kernel.table, mean_gradient, extra=(self._settings, kernel.points, kernel.mean))
+
+
+class FullGradient(Textbook):
+    """One proximal gradient step an epoch."""
+
+    def __init__(self, problem: Problem, step_size: float, start: State | None) -> None:
+        super().__init__(problem, "gd", step_size, start)
+        self._coef = self._previous.copy()
+        self._intercept = np.zeros(problem.n_outputs) if start is None else start.intercept
+
+    def advance(self, rows: Array | None) -> None:
+        problem, step = self.problem, self.step_size
+        gradient, intercept_gradient = _passes.loss_gradient(problem.view, self._coef, self._intercept)
+        gradient += problem.l2 * problem.factor_column * self._coef
+        self._coef = problem.shrink(self._coef - step * gradient, step)
+        self._intercept = self._intercept - step * problem.fit_intercept * intercept_gradient
+
+    def point(self) -> tuple[Array, Array]:
+        return self._coef, self._intercept
+
+    def state(self) -> State:
+        return State(*self.point())
+
+
 class Backtracking(Runner):
     """step_size="auto" for a textbook method: whenever it falls behind its best point, go back and halve the step."""
 
@@ -108,6 +157,7 @@ class Backtracking(Runner):
         self.setbacks += 1
         self._epochs_behind = 0
         best = self._best
+        del self._inner  # two dense tables may not fit
         self._inner = self._build(self.step_size, State(best.coef, best.intercept, best.derivatives, best.gradient))
 
     def point(self) -> tuple[Array, Array]:

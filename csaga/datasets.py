@@ -49,8 +49,8 @@ def make_text_classification(
     ranks = np.searchsorted(frequency / frequency[-1], (np.arange(size) + 0.5) / size).astype(np.int32)
     column_of_rank = rng.permutation(n_features).astype(np.int32)
     topics = rng.integers(n_topics, size=(n_samples, 2))
-    lengths = np.maximum(1, rng.lognormal(np.log(0.95 * words_per_row), 0.6, n_samples).astype(np.int64))
-    topic_ranks = rng.integers(0, min(n_features, 4000), (n_topics, 256), dtype=np.int32)
+    lengths = np.maximum(1, rng.lognormal(np.log(0.97 * words_per_row), 0.6, n_samples).astype(np.int64))
+    topic_ranks = rng.integers(0, min(n_features, 4000), (n_topics, 128), dtype=np.int32)
 
     blocks = []
     for start in range(0, n_samples, _BLOCK_ROWS):
@@ -58,9 +58,9 @@ def make_text_classification(
         rows = np.repeat(np.arange(len(lengths[block])), lengths[block])
         words = ranks[rng.integers(size, size=len(rows), dtype=np.int32)]
         source = rng.random(len(rows), dtype=np.float32)
-        topical = np.flatnonzero(source < 0.25)
+        topical = np.flatnonzero(source < 0.3)
         topic = topics[block][rows[topical], (source[topical] < 0.09).astype(np.intp)]
-        words[topical] = topic_ranks[topic, words[topical] % 256]
+        words[topical] = topic_ranks[topic, words[topical] % 128]
         blocks.append(_count_words(rows, column_of_rank[words], len(lengths[block]), n_features, dtype))
 
     documents_with = sum(np.bincount(counts.indices, minlength=n_features) for counts in blocks)

@@ -55,6 +55,16 @@ def recurrence(
     l1, l2 = alpha * l1_ratio * factor, alpha * (1 - l1_ratio) * factor
     outputs = (3,) if loss == "multinomial" else ()
     w, table = np.zeros((*outputs, d + 1)), np.zeros((n, *outputs))
+    points = np.zeros((n, *w.shape))
+
+    def prox(v):
+        v = np.sign(v) * np.maximum(abs(v) - step * l1, 0)
+        return np.where(positive & (np.arange(d + 1) < d), np.maximum(v, 0), v)
+
+    if method == "gd":
+        for _ in range(len(rows) // n):
+            w = prox(w - step * (loss_and_derivative(loss, y, X @ w.T)[1].T * s @ X / n + l2 * w))
+        return w[..., :d], w[..., d]
     for i in rows:
         x, mean = X[i], table.T @ X / n
         r = s[i] * loss_and_derivative(loss, y[i], w @ x)[1]
@@ -66,12 +76,12 @@ def recurrence(
 
             r = brentq(excess, -1e4, 1e4, xtol=1e-15)
             w = centre - r * slope
+        elif method == "finito":
+            points[i] = w - step * (np.multiply.outer(r, x) + l2 * w)
+            w = prox(points.mean(axis=0))
         else:
             change = np.multiply.outer(r - table[i], x)
-            w = (1 - step * l2) * w - step * (mean + (change / n if method == "sag" else change))
-            w = np.sign(w) * np.maximum(abs(w) - step * l1, 0)
-            if positive:
-                w[..., :d] = np.maximum(w[..., :d], 0)
+            w = prox((1 - step * l2) * w - step * (mean + (change / n if method == "sag" else change)))
         table[i] = r
     return w[..., :d], w[..., d]
 

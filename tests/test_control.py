@@ -14,7 +14,7 @@ X, Y = make_problem("log_loss", n=80)
 
 @pytest.mark.parametrize("loss", ["log_loss", "multinomial"])
 @pytest.mark.parametrize("order", ["cyclic", "shuffle-once", "reshuffle", "iid"])
-@pytest.mark.parametrize(("method", "l1_ratio"), [("saga", 0), ("saga", 0.5), ("sag", 0)])
+@pytest.mark.parametrize(("method", "l1_ratio"), [("saga", 0), ("saga", 0.5), ("sag", 0), ("finito", 0.5), ("gd", 1)])
 def test_ten_and_ten_epochs_equal_twenty(loss, order, method, l1_ratio):
     X, y = make_problem(loss)
     options = {"loss": solver_loss(loss), "order": order, "method": method, "l1_ratio": l1_ratio, "alpha": 0.01}

@@ -11,6 +11,12 @@ import csaga
 ALL_LOSSES = [*LOSSES, "multinomial"]
 
 
+@pytest.fixture(autouse=True)
+def without_polish(monkeypatch):
+    """These problems are tiny, and Newton's method would hide a fault in the epochs that large ones rely on."""
+    monkeypatch.setattr("csaga._fit.is_tiny", lambda problem: False)
+
+
 def certified(X, y, loss, mode, **problem):
     result = csaga.solve(X, y, loss=solver_loss(loss), **mode, **problem)
     value = objective(X, y, result.coef, result.intercept, loss, **problem)
@@ -137,7 +143,7 @@ def test_l1_zeros_are_exact(mode):
     assert 0 < np.count_nonzero(result.coef) < 50
 
 
-@pytest.mark.parametrize("method", ["saga", "sag", "point-saga", "auto"])
+@pytest.mark.parametrize("method", ["saga", "sag", "finito", "gd", "point-saga", "auto"])
 @pytest.mark.parametrize("order", ["cyclic", "shuffle-once", "reshuffle", "iid"])
 def test_every_method_and_order_converges_and_never_loses_ground(method, order):
     X, y = make_problem("log_loss", n=60)

@@ -34,7 +34,7 @@ def csr(dtype, index_type):
 
 
 LAYOUTS = [csr(value, index) for value in ("f4", "f8") for index in ("i4", "i8")] + [np.float32, np.float64]
-CASES = [("saga", 0.0), ("saga", 0.5), ("saga", 1.0), ("sag", 0.0)]
+CASES = [("saga", 0.0), ("saga", 0.5), ("saga", 1.0), ("sag", 0.0), ("finito", 0.0), ("finito", 0.5), ("gd", 0.5)]
 
 
 @pytest.mark.parametrize("loss", [*LOSSES, "multinomial"])
@@ -82,18 +82,21 @@ def test_rare_features_under_any_decay(decay, l1, positive):
 @pytest.mark.parametrize("l1_ratio", [1.0, 0.3])
 def test_rare_feature_crosses_zero_while_skipped(l1_ratio):
     X, y = np.zeros((200, 1)), np.zeros(200)
-    X[:2], y[:2] = 1, (1.0, 0.0)
+    X[0], y[0] = 1, 1
     options = {"alpha": 1e-4, "l1_ratio": l1_ratio, "fit_intercept": False}
-    path = [recurrence(X, y, np.arange(k) % 200, 1.5, "squared_error", **options)[0][0] for k in (2, 200)]
-    assert path[0] * path[1] < 0
-    check(X, y, "squared_error", 1.5, epochs=2, **options)
+    path = [recurrence(X, y, np.arange(k) % 200, 0.8, "squared_error", **options)[0][0] for k in (201, 400)]
+    assert path[0] > 0 > path[1]
+    check(X, y, "squared_error", 0.8, epochs=4, **options)
 
 
 @pytest.mark.parametrize("loss", ["log_loss", "multinomial"])
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5])
-def test_penalty_factors(loss, l1_ratio):
+@pytest.mark.parametrize("method", ["saga", "finito", "gd"])
+@pytest.mark.parametrize("positive", [False, True])
+def test_penalty_factors(loss, l1_ratio, method, positive):
     X, y = make_problem(loss, density=0.15)
-    check(X, y, loss, 0.2, alpha=0.05, l1_ratio=l1_ratio, penalty_factor=np.arange(12.0) % 4)
+    options = {"method": method, "positive": positive, "penalty_factor": np.arange(12.0) % 4}
+    check(X, y, loss, 0.2, alpha=0.05, l1_ratio=l1_ratio, **options)
 
 
 @pytest.mark.parametrize("order", ["cyclic", "shuffle-once", "reshuffle", "iid"])
