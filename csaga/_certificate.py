@@ -9,7 +9,6 @@ from csaga._loss_table import CLIPPED_MARGIN, CLIPPED_RESIDUAL, LOGISTIC
 from csaga._problem import Problem
 from csaga._types import Array
 
-_ROUNDING = 4 * float(np.finfo(np.float64).eps)
 _ZERO_OBJECTIVE = 1e-20  # as a share of the loss at a zero margin
 _MOST_FREE_COEFFICIENTS = 1000  # the projection below solves a dense system of this size
 _LARGEST_FREE_BLOCK = 2**27
@@ -52,8 +51,7 @@ class Evaluation:
             is_own = dual_point is self.derivatives
             gradient = self.gradient if is_own else _passes.mean_gradient(problem.view, dual_point)
             self._bound = max(self._bound, _passes.lower_bound(problem.view, dual_point, gradient))
-        excess = max(self.objective - self._bound, 0.0) + _ROUNDING * self.objective
-        return min(1.0, excess / max(self.objective, _ZERO_OBJECTIVE * _loss_scale(problem), 1e-300))
+        return _passes.relative_gap(self.objective, self._bound, _ZERO_OBJECTIVE * _loss_scale(problem))
 
     def _residual(self) -> float:
         """The largest optimality violation, in units of its column's size and the null model's derivatives."""

@@ -61,6 +61,11 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def float_type(dtype: Any) -> None:
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64; got {dtype!r}")
+
+
 def optional_callable(name: str, value: Any) -> None:
     if value is not None and not callable(value):
         raise TypeError(f"{name} must be callable or None; got {value!r}")

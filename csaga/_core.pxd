@@ -19,6 +19,9 @@ cdef struct Problem:
     bint fit_intercept
 
 
+cdef void* address(array) except? NULL
+
+
 cdef class MatrixView:
     cdef Matrix X
     cdef int variant

@@ -136,6 +136,8 @@ def _iterate(
             coef, intercept = (array.copy() for array in runner.point())
             progress = Progress(epoch, *public_point(coef, intercept), partial(Evaluation, problem, coef, intercept))
             stopped = bool(options.callback(progress))
+            if progress._evaluation is not None:
+                log.record(epoch, progress._evaluation)
 
 
 def _complaint(result: Result, runner: Runner, options: Options) -> str:

@@ -29,7 +29,7 @@ def make_runner(
 ) -> Runner:
     n_rows, n_columns = problem.data.n_rows, problem.data.n_columns
     if method == "finito":
-        _checks.table_fits(n_rows, (n_columns + problem.fit_intercept) * problem.n_outputs, max_table_bytes)
+        _checks.table_fits(n_rows, table_width(problem), max_table_bytes)
     if step_size != "auto":
         step_size = _theorem_step(problem) if step_size == "theory" else float(step_size)
         return _textbook(problem, "saga" if method == "auto" else method, step_size, start)
@@ -45,6 +45,11 @@ def make_runner(
     if problem.data.order.is_fixed:
         return FixedCycle(problem, method, start)
     return RandomOrder(problem, method, start, is_cold)
+
+
+def table_width(problem: Problem) -> int:
+    """The numbers that Finito keeps for each row."""
+    return (problem.data.n_columns + problem.fit_intercept) * problem.n_outputs
 
 
 def _theorem_step(problem: Problem) -> float:

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,26 +37,27 @@ class CheckSchedule:
         self._latest = epoch + max(6, epoch // 2)
 
 
-@dataclass
+@dataclass(repr=False, eq=False)
 class Progress:
-    """What a callback receives. `objective` and `gap` each cost a pass over the data when first read."""
+    """What a callback receives. `objective` and `gap` cost passes over the data, and join the history if read."""
 
     epoch: int
     coef: Array
     intercept: Any
     _evaluate: Callable[[], Evaluation]
+    _evaluation: Evaluation | None = None
 
-    @cached_property
-    def _evaluation(self) -> Evaluation:
-        return self._evaluate()
+    def _evaluated(self) -> Evaluation:
+        self._evaluation = self._evaluation or self._evaluate()
+        return self._evaluation
 
     @property
     def objective(self) -> float:
-        return self._evaluation.objective
+        return self._evaluated().objective
 
     @property
     def gap(self) -> float:
-        return self._evaluation.gap
+        return self._evaluated().gap
 
 
 class Log:

@@ -24,3 +24,4 @@ cdef void add_transposed(
 cdef void balance_signs(double* derivatives, int64_t n) noexcept nogil
 cdef double penalty(const Problem* problem, const double* coef) noexcept nogil
 cdef double dual_value(const Problem* problem, const double* derivatives, const double* gradient) noexcept nogil
+cpdef double relative_gap(double objective, double bound, double zero) noexcept nogil

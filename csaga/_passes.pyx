@@ -1,5 +1,6 @@
 """Whole passes over the data: checks, column statistics, and the primal and dual objectives."""
 from cpython.exc cimport PyErr_CheckSignals
+from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, isfinite
 
 from csaga._core cimport MatrixView, ProblemView, factor_of, weight_of
@@ -206,6 +207,12 @@ cdef double dual_value(const Problem* problem, const double* derivatives, const 
     if problem.l2 < 1e-3 * problem.l1:
         value = larger(value, -conjugate_mean(problem, derivatives, problem.l1 / larger(largest, problem.l1)))
     return larger(value, 0)  # no loss is negative
+
+
+cpdef double relative_gap(double objective, double bound, double zero) noexcept nogil:
+    """Allows for the rounding of both values. An objective below `zero` is measured against that instead."""
+    cdef double excess = larger(objective - bound, 0) + 4 * DBL_EPSILON * objective
+    return smaller(1, excess / larger(larger(objective, zero), 1e-300))
 
 
 def inspect(MatrixView matrix, int64_t n_stored):

@@ -12,7 +12,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, exp, log
 from libc.stdint cimport int64_t
 
-from csaga._core cimport Problem, ProblemView, rows_of, visit, weight_of
+from csaga._core cimport Problem, ProblemView, address, rows_of, visit, weight_of
 from csaga._losses cimport LOGISTIC, clipped, implicit_derivative, softmax_derivative
 from csaga._rows cimport DENSE, Row, larger, row_of, smaller
 
@@ -150,13 +150,13 @@ cdef class ScaledKernel:
         self.view = view
         self.arrays = (scratch, centre, factor)
         self.state.problem = problem
-        self.state.table = first_of(self.table)
-        self.state.intercept = first_of(intercepts)
-        self.state.scratch = first_of(scratch)
+        self.state.table = <double*>address(self.table)
+        self.state.intercept = <double*>address(intercepts)
+        self.state.scratch = <double*>address(scratch)
         self.state.columns = Columns(
-            fields=first_of(flat),
-            centre=first_of(centre),
-            factor=first_of(factor),
+            fields=<double*>address(flat),
+            centre=<double*>address(centre),
+            factor=<double*>address(factor),
             l1=problem.l1,
             l2=problem.l2,
             low_sign=-INFINITY if problem.positive else 0,
@@ -179,10 +179,3 @@ cdef class ScaledKernel:
                     run(&self.state, rows, start, min(n, start + block), K)
             PyErr_CheckSignals()
         return self.state.staleness / n, self.state.table_travel
-
-
-cdef double* first_of(array) except? NULL:
-    if array is None:
-        return NULL
-    cdef const double[::1] flat = array.reshape(-1)
-    return <double*>&flat[0]

@@ -39,8 +39,7 @@ def make_text_classification(
     _checks.integer("words_per_row", words_per_row, at_least=1)
     _checks.number("label_noise", label_noise, at_most=1)
     n_topics = max(_checks.integer("n_topics", n_topics, at_least=1), n_classes)
-    if np.dtype(dtype) not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32 or float64; got {dtype!r}")
+    _checks.float_type(dtype)
     rng = np.random.default_rng(seed_from(random_state))
 
     # A table of quantiles turns each Zipf draw into one look-up.

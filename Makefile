@@ -1,0 +1,57 @@
+# Each target makes the environment that it needs. Needs Python 3.11 or newer and a C compiler.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+SOURCES := setup.py pyproject.toml $(wildcard csaga/*.pyx csaga/*.pxd csaga/*.h)
+
+.PHONY: demo test lint sanitize check-install check-asv epochs race figure clean
+
+demo: $(VENV)/built
+	$(BIN)/csaga demo
+
+test: $(VENV)/with-test
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint csaga/*.pyx csaga/*.pxd examples/*/*/*.pyx
+	$(BIN)/mypy
+
+# Bounds checks and AddressSanitizer, in an environment of their own. Needs gcc on Linux.
+sanitize:
+	$(PYTHON) -m venv .venv-sanitize
+	CSAGA_SANITIZE=1 .venv-sanitize/bin/pip install -q ".[test]"
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" PYTHONMALLOC=malloc \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 .venv-sanitize/bin/pytest $(ARGS)
+
+check-install:
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+# Runs each benchmark once on small data, and judges no timing.
+check-asv: $(VENV)/with-asv
+	HOME=$(abspath $(VENV)) $(BIN)/asv machine --yes > /dev/null
+	HOME=$(abspath $(VENV)) CSAGA_BENCHMARK_SMALL=1 CSAGA_DATA= $(BIN)/asv run --python=same --quick --dry-run --show-stderr
+
+epochs: $(VENV)/with-benchmark
+	$(BIN)/python -m benchmarks.epochs $(ARGS)
+
+race: $(VENV)/with-benchmark
+	$(BIN)/python -m benchmarks.race $(ARGS)
+
+figure: $(VENV)/with-plot
+	$(BIN)/python -m benchmarks.paper_figure $(ARGS)
+
+clean:
+	rm -rf build dist .venv .venv-sanitize .asv *.egg-info csaga/*.so
+
+# An editable install compiles in place, so csaga/ in the working directory is the installed copy.
+$(VENV)/built: $(SOURCES)
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/with-%: pyproject.toml | $(VENV)/built
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("$<", "rb"))["project"]["optional-dependencies"]["$*"], sep="\n")' > $@.txt
+	$(BIN)/pip install -q -r $@.txt
+	touch $@

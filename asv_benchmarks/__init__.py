@@ -1,0 +1,1 @@
+"""The suite that `asv run` times at each commit."""

@@ -1,0 +1,91 @@
+"""Cached data sets. They are made once, so that every commit is timed on the same bytes."""
+
+import os
+import pickle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import csaga
+
+CACHE = Path(__file__).resolve().parent.parent / ".asv" / "data"
+ROWS = {"text-20k": 20_242, "text-68k": 67_740, "text-677k": 677_399}
+FILES = {
+    "RCV1 subsets": "rcv1_subsets.binary.bz2",
+    "mushrooms": "mushrooms",
+    "w8a": "w8a",
+    "covtype": "covtype.binary.scale.bz2",
+    "australian": "australian_scale",
+    "news20": "news20.bz2",
+}
+REAL = ["RCV1 subsets", "mushrooms", "w8a", "covtype"] if os.environ.get("CSAGA_DATA") else []
+SHRINK = 100 if os.environ.get("CSAGA_BENCHMARK_SMALL") else 1
+L1_RATIOS = {"l2": 0.0, "elastic net": 0.5, "l1": 1.0}
+
+
+def require(feature: str) -> None:
+    if not hasattr(csaga, feature):
+        raise NotImplementedError(f"this commit has no {feature}")  # asv skips the benchmark
+
+
+def real_path(name: str) -> Path:
+    if not os.environ.get("CSAGA_DATA"):
+        raise SystemExit(f"{name} needs CSAGA_DATA to name a folder that holds {FILES[name]}")
+    return Path(os.environ["CSAGA_DATA"]) / FILES[name]
+
+
+def load(name: str) -> tuple[Any, Any]:
+    """CSR with int32 indices, and labels -1 and +1 or class numbers."""
+    path = CACHE / f"{name}-{SHRINK}.pickle"
+    if not path.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(f".{os.getpid()}")
+        with open(draft, "wb") as file:
+            pickle.dump(_arrays(name), file)
+        draft.replace(path)
+    from scipy.sparse import csr_matrix
+
+    with open(path, "rb") as file:
+        *arrays, shape, y = pickle.load(file)
+    return csr_matrix(tuple(arrays), shape), y
+
+
+def _arrays(name: str) -> tuple[Any, ...]:
+    if name in FILES:
+        from sklearn.datasets import load_svmlight_file
+
+        X, y = load_svmlight_file(real_path(name))
+    else:
+        X, y = csaga.datasets.make_text_classification(ROWS[name] // SHRINK)
+    classes, y = np.unique(y, return_inverse=True)
+    return X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32), X.shape, 2.0 * y - 1 if len(classes) == 2 else y
+
+
+def text_file(name: str) -> Path:
+    """The data set as uncompressed LIBSVM text, with six digits a value."""
+    path = CACHE / f"{name}-{SHRINK}.svm"
+    if not path.exists():
+        X, y = load(name)
+        draft = path.with_suffix(f".{os.getpid()}")
+        with open(draft, "w") as file:
+            for label, start, stop in zip(y, X.indptr, X.indptr[1:], strict=False):
+                pairs = zip(X.indices[start:stop].tolist(), X.data[start:stop].tolist(), strict=True)
+                print(f"{label:g}", *(f"{j + 1}:{value:g}" for j, value in pairs), file=file)
+        draft.replace(path)
+    return path
+
+
+def safe_step(X: Any) -> float:
+    """1 / (30 L). A fixed cycle is stable there on any of these data sets, and an epoch's cost barely depends on it."""
+    return 4 / (30 * float(np.add.reduceat(np.append(X.data, 0) ** 2, X.indptr[:-1]).max()))
+
+
+def epoch_seconds(X: Any, y: Any, epochs: int = 5, **options: Any) -> list[float]:
+    """The time of each epoch after the first, as `solve` runs it, between its calls of a callback."""
+    from time import perf_counter
+
+    marks: list[float] = []
+    options = {"alpha": 1 / len(y), "fit_intercept": False, **options}
+    csaga.solve(X, y, max_iter=epochs + 1, tol=0, callback=lambda _: marks.append(perf_counter()), **options)
+    return np.diff(marks).tolist()

@@ -1,0 +1,1 @@
+"""Comparisons with other packages. Run each from the repository root: python -m benchmarks.race."""

@@ -1,0 +1,145 @@
+"""The cost of an epoch, of the reader and of the Cython API, each beside its peer in one run."""
+
+import argparse
+import os
+import tempfile
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+from sklearn.datasets import load_svmlight_file
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import normalize
+from threadpoolctl import threadpool_limits
+
+import csaga
+from asv_benchmarks.common import epoch_seconds, load, text_file
+from benchmarks.timing import interleaved, markdown, milliseconds, seconds
+
+HAS_DATA = bool(os.environ.get("CSAGA_DATA"))
+TEXT = "RCV1 subsets" if HAS_DATA else "text-20k"
+STEP = 0.5  # 1 / (8 L) on unit rows: the largest round step that is stable in stored order
+Row = list[str]
+
+
+def ratio_rows(label: str, times: dict[str, float], pairs: list[tuple[str, str]]) -> Iterator[Row]:
+    for mine, other in pairs:
+        ratio = f"{times[other] / times[mine]:.2f}"
+        yield [f"{label}: {mine}", milliseconds(times[mine]), other, milliseconds(times[other]), ratio]
+
+
+def our_epoch(X: Any, y: Any, epochs: int, **options: Any) -> Callable[[], float]:
+    options = {"order": "cyclic", "step_size": STEP, **options}
+    return lambda: median(epoch_seconds(X, y, epochs, **options))
+
+
+def their_epoch(X: Any, y: Any, epochs: int, l1_ratio: float = 0.0) -> Callable[[], float]:
+    """The difference of a long and a short fit, which leaves out the set-up."""
+
+    def fit(max_iter: int) -> float:
+        model = LogisticRegression(solver="saga", l1_ratio=l1_ratio, fit_intercept=False, tol=0, max_iter=max_iter)
+        return seconds(lambda: model.fit(X, y))
+
+    return lambda: (fit(epochs + 1) - fit(1)) / epochs
+
+
+def kernels(repeats: int) -> Iterator[Row]:
+    for name, epochs in ((TEXT, 10), ("text-677k", 2)):
+        X, y = load(name)
+        w = np.ones(X.shape[1])
+        measures = {
+            "L2": our_epoch(X, y, epochs),
+            "L2 reshuffled": our_epoch(X, y, epochs, order="reshuffle"),
+            "L1": our_epoch(X, y, epochs, l1_ratio=1.0),
+            "saga L2": their_epoch(X, y, epochs),
+            "saga L1": their_epoch(X, y, epochs, 1.0),
+            "SciPy": lambda X=X, w=w, epochs=epochs: median(seconds(lambda: X.T @ (X @ w)) for _ in range(epochs)),
+        }
+        pairs = [("L2", "saga L2"), ("L2 reshuffled", "saga L2"), ("L1", "saga L1"), ("L2", "SciPy")]
+        yield from ratio_rows(name, interleaved(measures, repeats), pairs)  # type: ignore[arg-type]
+
+
+def classes(repeats: int) -> Iterator[Row]:
+    X, y = load("news20") if HAS_DATA else csaga.datasets.make_text_classification(n_classes=20)
+    X = normalize(X)
+    one_vs_rest = partial(csaga.SAGAClassifier, alpha=1 / len(y), multi_class="ovr", tol=1e-6)
+    measures = {
+        "multinomial": our_epoch(X, y, 4, order="shuffle-once"),
+        "multinomial, automatic step": our_epoch(X, y, 4, order="reshuffle", step_size="auto"),
+        "saga": their_epoch(X, y, 4),
+        "one-vs-rest fit, 2 threads": partial(seconds, lambda: one_vs_rest(n_jobs=2).fit(X, y)),
+        "1 thread": partial(seconds, lambda: one_vs_rest(n_jobs=1).fit(X, y)),
+    }
+    names = list(measures)
+    pairs = [(names[0], "saga"), (names[1], "saga"), (names[3], names[4])]
+    yield from ratio_rows("news20" if HAS_DATA else "20 classes", interleaved(measures, repeats), pairs)
+
+
+def api(repeats: int) -> Iterator[Row]:
+    import pyximport
+
+    pyximport.install(build_dir=tempfile.gettempdir() + "/csaga-benchmark", language_level=3)
+    from examples.cython_consumer.cython_consumer._fits import LinearFit
+
+    X, y = load(TEXT)
+    fit = LinearFit(X, y, 1 / len(y), 0.0, STEP)
+    measures = {
+        "Cython API": lambda: median(seconds(lambda: fit.run(1)) for _ in range(10)),
+        "solve": our_epoch(X, y, 10, fit_intercept=True),
+    }
+    yield from ratio_rows(TEXT, interleaved(measures, 5 * repeats), [("Cython API", "solve")])
+
+
+def reader(repeats: int) -> Iterator[Row]:
+    for name in (TEXT, *["covtype"] * HAS_DATA):
+        read = partial(csaga.load_libsvm, n_threads=1)
+        with tempfile.TemporaryDirectory() as folder:
+            path, tenfold = text_file(name), Path(folder, "tenfold")
+            tenfold.write_bytes(10 * path.read_bytes())
+            calls = {"read": partial(read, path), "tenfold file": partial(read, tenfold)}
+            calls["scikit-learn"] = partial(load_svmlight_file, path)
+            times = interleaved({label: partial(seconds, call) for label, call in calls.items()}, repeats)
+            yield from ratio_rows(name, times, [("read", "scikit-learn"), ("read", "tenfold file")])
+            yield memory_row(f"{name}: read", calls["read"], "tenfold file", calls["tenfold file"])
+            X, y = read(path)
+            size = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes + y.nbytes
+            yield [f"{name}: read's result", f"{size / 1e6:.1f} MB", "", "", ""]
+
+
+def scaling(repeats: int) -> Iterator[Row]:
+    small, large = load("text-68k"), load("text-677k")
+    times = interleaved({"L2": our_epoch(*small, 10), "text-677k": our_epoch(*large, 3)}, repeats)
+    yield from ratio_rows("text-68k", times, [("L2", "text-677k")])
+    fit = partial(csaga.solve, order="cyclic", max_iter=3, tol=0)
+    yield memory_row("text-68k: automatic fit", partial(fit, *small), "text-677k", partial(fit, *large))
+
+
+def memory_row(label: str, mine: Callable[[], object], other_label: str, other: Callable[[], object]) -> Row:
+    peaks = []
+    for call in (mine, other):
+        tracemalloc.start()
+        call()
+        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+    return [f"{label}, peak", f"{peaks[0]:.1f} MB", other_label, f"{peaks[1]:.1f} MB", f"{peaks[1] / peaks[0]:.2f}"]
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (kernels, classes, api, reader, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        rows = [row for name in arguments.parts for row in parts[name](arguments.repeats)]
+    print(markdown(["csaga", "ms", "beside", "ms", "ratio"], rows))
+
+
+if __name__ == "__main__":
+    main()

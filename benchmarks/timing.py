@@ -1,0 +1,25 @@
+"""Timing that holds up on a noisy machine, and Markdown tables."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from statistics import median
+
+
+def seconds(call: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
+
+
+def interleaved(measures: Mapping[str, Callable[[], float]], repeats: int) -> dict[str, float]:
+    """Medians of rounds in which each measure runs once, so that a slow spell hits all alike."""
+    rounds = [{name: measure() for name, measure in measures.items()} for _ in range(repeats)]
+    return {name: median(times[name] for times in rounds) for name in measures}
+
+
+def markdown(header: list[str], rows: Iterable[Iterable[object]]) -> str:
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in [header, ["---"] * len(header), *rows]) + "\n"
+
+
+def milliseconds(time_taken: float) -> str:
+    return f"{1e3 * time_taken:,.{int(time_taken < 0.1)}f}"

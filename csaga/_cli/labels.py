@@ -1,0 +1,39 @@
+"""Labels as a file has them and as an estimator takes them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from csaga._types import Array
+
+
+@dataclass(frozen=True)
+class TrainingFile:
+    """What a model remembers of its file. A classifier's k-th class is `labels[k]`, spelled `label_text[k]`."""
+
+    index_base: int
+    labels: list[float]
+    label_text: list[str]
+
+
+def indicator(label_sets: Sequence[tuple[float, ...]], labels: Sequence[float]) -> Any:
+    """A 0/1 matrix with a column for each of `labels`; other labels are left out."""
+    column_of = {label: k for k, label in enumerate(labels)}
+    rows = [sorted({column_of[label] for label in row if label in column_of}) for row in label_sets]
+    ends = np.cumsum([0, *map(len, rows)])
+    columns = np.array([k for row in rows for k in row], dtype=np.intp)
+    return sp.csr_array((np.ones(len(columns)), columns, ends), shape=(len(rows), len(labels)))
+
+
+def as_numbers(classes: Array) -> list[float]:
+    """NaN, which equals no label in a file, for a class that is not a number."""
+    numbers = []
+    for label in classes.tolist():
+        try:
+            numbers.append(float(label))
+        except (TypeError, ValueError):
+            numbers.append(np.nan)
+    return numbers

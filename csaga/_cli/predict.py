@@ -1,0 +1,101 @@
+"""Print a model's prediction for each row of a LIBSVM file, and its score against the file's labels."""
+
+import argparse
+import csv
+import io
+import sys
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from csaga._cli import console
+from csaga._cli.labels import TrainingFile, as_numbers
+from csaga._libsvm import LARGEST_INDEX, Reader
+from csaga._types import Array
+
+Lines = Iterable[Iterable[Any]]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Without -o, predictions go to standard output and the score to standard error."
+    parser.add_argument("model", metavar="MODEL", help="a file from `csaga train` or csaga.save_model")
+    console.add_data_argument(parser)
+    parser.add_argument("-o", "--output", metavar="FILE", help="write the predictions here")
+    parser.add_argument("--proba", action="store_true", help="write probabilities, under a line that names the classes")
+    parser.add_argument("--json", action="store_true", help="print the score as JSON")
+    parser.add_argument("--index-base", type=int, choices=(0, 1), help="DATA's first index (default: the model's)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from csaga._model_file import load_model
+
+    model = load_model(arguments.model)
+    if arguments.proba and not hasattr(model, "predict_proba"):
+        raise ValueError(f"--proba needs a model with loss log_loss or modified_huber; this one has {model.loss}")
+    vars(model).pop("feature_names_in_", None)  # a LIBSVM file has none to compare
+    is_classifier = hasattr(model, "classes_")
+    with ExitStack() as stack:
+        (output,) = console.open_outputs(stack, [arguments.output], [arguments.model, arguments.data])
+        multilabel = is_classifier and model._scheme == "multilabel"
+        table = console.read(Reader(zero_based=True, multilabel=multilabel, max_index=LARGEST_INDEX), arguments)
+        source = _training_file(model, table.X, arguments.index_base)
+        X = _aligned(table.X, source.index_base, model.n_features_in_)
+        lines, score = _classify(model, X, table.y, source) if is_classifier else _regress(model, X, table.y)
+        if arguments.proba:
+            lines = [source.label_text, *model.predict_proba(X).tolist()]
+        text = io.StringIO()
+        csv.writer(text, delimiter=" ", lineterminator="\n").writerows(lines)
+        if output is None:
+            sys.stdout.write(text.getvalue())
+        else:
+            output.write(text.getvalue().encode())
+    console.report({"rows": X.shape[0], **score}, arguments.json, sys.stderr if output is None else sys.stdout)
+
+
+def _training_file(model: Any, X: Any, index_base: int | None) -> TrainingFile:
+    classes = getattr(model, "classes_", np.empty(0))
+    known = getattr(model, "_training_file", {"labels": as_numbers(classes), "label_text": list(map(str, classes))})
+    if index_base is None:
+        index_base = known.get("index_base")
+    if index_base is None:  # the model was fitted in Python
+        if X.indices.all() and X.shape[1] != model.n_features_in_ + 1:
+            raise ValueError("neither the model nor the data shows if indices start at 0 or 1: give --index-base")
+        index_base = int(X.indices.all())
+    return TrainingFile(index_base, known["labels"], known["label_text"])
+
+
+def _aligned(X: Any, base: int, width: int) -> Any:
+    unseen = X.indices[(X.indices < base) | (X.indices >= base + width)]
+    if len(unseen):
+        console.notice(
+            f"notice: ignored {len(np.unique(unseen))} feature(s) not seen in training, such as index {unseen[0]}; "
+            f"the model has indices {base} to {base + width - 1}"
+        )
+    X.resize(X.shape[0], max(X.shape[1], base + width))
+    return X[:, base : base + width]
+
+
+def _classify(model: Any, X: Any, y: Any, source: TrainingFile) -> tuple[Lines, dict[str, float]]:
+    predicted = model.predict(X)
+    if predicted.ndim == 1:
+        classes = np.searchsorted(model.classes_, predicted)
+        accuracy = np.mean(np.array(source.labels)[classes] == y)
+        return ([source.label_text[k]] for k in classes.tolist()), {"accuracy": float(accuracy)}
+    chosen = [np.flatnonzero(row).tolist() for row in predicted]
+    pairs = [({source.labels[k] for k in row}, set(truth)) for row, truth in zip(chosen, y, strict=True)]
+    f1 = 2 * sum(len(a & b) for a, b in pairs) / max(sum(len(a) + len(b) for a, b in pairs), 1)
+    lines = ([",".join(source.label_text[k] for k in row)] if row else [] for row in chosen)
+    return lines, {"accuracy": float(np.mean([a == b for a, b in pairs])), "micro_f1": f1}
+
+
+def _regress(model: Any, X: Any, y: Array) -> tuple[Lines, dict[str, float]]:
+    from sklearn.metrics import mean_squared_error, r2_score
+
+    predicted = model.predict(X).reshape(len(y), -1)
+    score = {}
+    if predicted.shape[1] == 1:  # a file has one target to compare
+        score = {"mean_squared_error": float(mean_squared_error(y, predicted))}
+        score |= {"r2": float(r2_score(y, predicted))} if len(y) > 1 else {}
+    return predicted.tolist(), score

@@ -1,0 +1,67 @@
+"""Says in words what is wrong with the token at which the parser stopped."""
+
+import re
+
+_NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_TOKEN = re.compile(rb"[^ \t\f\v\r\n#]*")
+_LINE = re.compile(rb"[^\r\n#]*")
+
+
+class LineError(Exception):
+    """A fault at a line of one chunk, counted from 0."""
+
+    def __init__(self, text: bytes, offset: int, cause: str) -> None:
+        super().__init__(cause)
+        self.line = sum(sign * text.count(end, 0, offset) for end, sign in ((b"\n", 1), (b"\r", 1), (b"\r\n", -1)))
+
+
+def token_at(text: bytes, offset: int, pattern: re.Pattern[bytes] = _TOKEN) -> str:
+    match = pattern.match(text, offset)
+    return match[0].decode(errors="replace") if match else ""
+
+
+def explain(text: bytes, offset: int, multilabel: bool, limit: int, limit_origin: str) -> str:
+    line_start = max(text.rfind(b"\n", 0, offset), text.rfind(b"\r", 0, offset)) + 1
+    token, line = token_at(text, offset), token_at(text, line_start, _LINE)
+    shown = ascii(token if len(token) <= 40 else token[:37] + "...")
+    if text.startswith(b"PK\3\4"):
+        return "this is a zip archive; unpack it, or use gzip, bzip2 or xz"
+    if "\0" in line:
+        return "the line holds NUL bytes: the file is binary or damaged"
+    if ":" not in line and re.search("[,;]", line):
+        return f"{shown} looks like CSV; a LIBSVM line is 'label index:value index:value ...'" + (
+            "" if multilabel else " (several labels need multilabel=True)"
+        )
+    if not text[line_start:offset].strip(b" \t\f\v\xef\xbb\xbf"):
+        return _label_fault(token, shown, multilabel)
+    index, colon, value = token.partition(":")
+    if not (index and value):
+        is_bare = not colon and ":" not in line and len(line.split()) > 2
+        hint = "; dense or CSV data needs converting" if is_bare else ""
+        return f"{shown} is a half-written pair, not index:value{hint}"
+    if index == "qid":
+        return f"{shown} must come straight after the label"
+    if not re.fullmatch("[0-9]+", index):
+        cause = "is negative" if re.fullmatch("-[0-9]+", index) else "is not a plain integer"
+        return f"the index in {shown} {cause}"
+    if len(index.lstrip("0")) > 18 or int(index.lstrip("0") or 0) > limit:
+        return f"the index in {shown} is above the limit of {limit} set by {limit_origin}"
+    return f"the value in {shown} {_number_fault(value)}"
+
+
+def _label_fault(token: str, shown: str, multilabel: bool) -> str:
+    if re.match("[0-9]+:|qid:", token) and not multilabel:
+        return f"the line starts with {shown} and has no label (rows without labels need multilabel=True)"
+    if not multilabel and re.fullmatch(f"{_NUMBER}(,{_NUMBER})+", token):
+        return f"the label {shown} has a decimal comma, or is several labels, which need multilabel=True"
+    cause = _number_fault(token)
+    hint = "; if this is a header line, start it with #" if cause == "is not a number" else ""
+    return f"the label {shown} {cause}{hint}"
+
+
+def _number_fault(text: str) -> str:
+    if re.fullmatch("[-+]?(nan|inf|infinity)", text, re.IGNORECASE):
+        return "is NaN or infinity"
+    if "," in text and re.fullmatch(_NUMBER, text.replace(",", ".")):
+        return "has a decimal comma; use a point"
+    return "overflows to infinity in this dtype" if re.fullmatch(_NUMBER, text) else "is not a number"

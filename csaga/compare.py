@@ -1,0 +1,159 @@
+"""The paper's experiment on any data: each method at its best fixed step, on subsamples of the rows."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csaga import _checks, _plots
+from csaga._design import make_design
+from csaga._files import replacing
+from csaga._fit import Options, fit
+from csaga._loss_table import REGRESSION_LOSSES
+from csaga._orders import seed_from
+from csaga._sweep import METHODS, STEPS, Curve, Race
+from csaga._types import Array, MatrixLike, PathLike
+
+__all__ = ["METHODS", "STEPS", "Comparison", "Curve", "Panel", "plot", "run"]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One subsample. Suboptimality is relative, (F - optimum) / optimum, and the optimum is proved to `optimum_gap`."""
+
+    fraction: float
+    n_samples: int
+    alpha: float
+    optimum: float
+    optimum_gap: float
+    curves: dict[str, Curve] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    loss: str
+    n_features: int
+    panels: list[Panel]
+
+    def save(self, path: PathLike) -> None:
+        """Write the numbers as JSON or CSV, by the path's suffix."""
+        suffix = _checks.choice("the path's suffix", Path(path).suffix.lower(), (".csv", ".json"))
+        with replacing(path) as stream:
+            self._write(stream, suffix)
+
+    def _write(self, stream: BinaryIO, suffix: str) -> None:
+        text = io.StringIO()
+        if suffix == ".json":
+            json.dump(asdict(self), text, allow_nan=False)
+        else:
+            csv.writer(text).writerows(self._table())
+        stream.write(text.getvalue().encode())
+
+    def _table(self) -> Iterator[Sequence[Any]]:
+        yield "fraction", "n_samples", "method", "step_size", "note", "epoch", "seconds", "suboptimality"
+        for panel in self.panels:
+            for name, curve in panel.curves.items():
+                points: list[tuple[Any, ...]] = list(zip(curve.seconds, curve.suboptimality, strict=True))
+                for epoch, point in enumerate(points or [(None, None)]):
+                    yield panel.fraction, panel.n_samples, name, curve.step_size, curve.note, epoch, *point
+
+
+def run(
+    X: MatrixLike,
+    y: ArrayLike,
+    *,
+    loss: str = "log_loss",
+    alpha: float | None = None,
+    fractions: Sequence[float] = (0.05, 0.1, 1.0),
+    methods: Sequence[str] = METHODS,
+    steps: Sequence[float] = STEPS,
+    max_iter: int = 30,
+    shuffle: bool = True,
+    random_state: Any = 0,
+    max_table_bytes: float = _checks.MAX_TABLE_BYTES,
+    full_sweep_bytes: float = 2**28,
+    verbose: int = 1,
+) -> Comparison:
+    """Race the methods for `max_iter` epochs on an L2-penalised problem with no intercept.
+
+    Parameters
+    ----------
+    y : any labels for a classification loss
+    alpha : by default 1/n, for each subsample's n
+    fractions : the subsamples, drawn at random without replacement
+    methods : names from METHODS
+    steps : the fixed steps to try. The best is the one that ends lowest, or that reaches the reference first.
+    shuffle : scramble the rows once. Otherwise the cyclic methods take them in their stored order.
+    max_table_bytes : Finito and DIAG are left out, with a note, if their table is larger than this
+    full_sweep_bytes : with a table larger than this, they try neighbouring steps only until those get worse
+    verbose : if not 0, show a progress bar
+    """
+    from tqdm import tqdm
+
+    options = Options(loss=loss, fit_intercept=False, max_iter=max_iter, max_table_bytes=max_table_bytes)
+    _checks.integer("max_iter", max_iter, at_least=1)
+    _checks.number("full_sweep_bytes", full_sweep_bytes)
+    _checks.flag("shuffle", shuffle)
+    alpha = None if alpha is None else _checks.number("alpha", alpha, positive=True)
+    fractions = [_checks.number("each of fractions", value, positive=True, at_most=1) for value in fractions]
+    methods = [_checks.choice("each of methods", name, METHODS) for name in methods]
+    steps = sorted({_checks.number("each of steps", step, positive=True) for step in steps}, reverse=True)
+    if not (fractions and methods and steps):
+        raise ValueError("fractions, methods and steps must not be empty")
+    matrix = make_design(X).matrix
+    targets, seed = _targets(y, loss, matrix.shape[0]), seed_from(random_state)
+    scrambled = np.random.default_rng(seed).permutation(len(targets))
+
+    panels: list[Panel] = []
+    with tqdm(total=len(fractions) * len(methods), unit="method", disable=not verbose) as bar:
+        for fraction in fractions:
+            rows = scrambled[: math.ceil(round(fraction * len(targets), 6)) or 1]
+            rows = rows if shuffle else np.sort(rows)
+            settings = replace(options, alpha=alpha or 1 / len(rows), order="cyclic")
+            data = settings.data(matrix[rows], None)
+            # Classes are numbered on the whole data, since a subsample may lack some.
+            problem = replace(settings.problem(data, np.ones(len(rows))), y=targets[rows])
+            if loss not in REGRESSION_LOSSES and targets.min() == 0:
+                problem = replace(problem, n_outputs=int(targets.max()) + 1)
+            exact = fit(problem, replace(settings, tol=1e-14, max_iter=2000), None)[0]
+            race = Race(problem, settings, seed, exact.objective, exact.gap)
+            curves = {}
+            for name in methods:
+                bar.set_description(f"{fraction:.0%} {name}")
+                hint = panels[-1].curves[name].step_size if panels else None
+                curves[name] = race.best_curve(name, steps, full_sweep_bytes, hint)
+                bar.update()
+            panels.append(Panel(fraction, len(rows), settings.alpha, exact.objective, exact.gap, curves))
+    return Comparison(loss, matrix.shape[1], panels)
+
+
+def _targets(y: ArrayLike, loss: str, n_rows: int) -> Array:
+    if loss in REGRESSION_LOSSES:
+        return _checks.vector("y", y, n_rows, "row")
+    labels = np.asarray(y)
+    if labels.dtype.kind == "f" and np.any(_checks.finite_array("y", labels) % 1):
+        raise ValueError(f"y holds fractions, but loss={loss!r} needs classes")
+    classes, numbered = np.unique(labels, return_inverse=True)
+    if len(classes) < 2 or (len(classes) > 2 and loss != "log_loss"):
+        raise ValueError(f"y must have two classes, or more for the log loss; got {len(classes)}")
+    return _checks.vector("y", 2 * numbered - 1 if len(classes) == 2 else numbered, n_rows, "row")
+
+
+def plot(comparisons: Comparison | Mapping[str, Comparison], path: PathLike | None = None, x: str = "both") -> Any:
+    """Draw suboptimality against "epochs", "seconds" or "both": a row for each named data set, a column for each
+    subsample. Returns the matplotlib figure, and saves it if given a path. Needs the `plot` extra.
+    """
+    named = {"": comparisons} if isinstance(comparisons, Comparison) else comparisons
+    axes = ["epochs", "seconds"] if _checks.choice("x", x, ("epochs", "seconds", "both")) == "both" else [x]
+    figure = _plots.comparison_figure(named, axes)
+    if path is not None:
+        with replacing(path) as stream:
+            figure.savefig(stream, format=_plots.image_format(path))
+    return figure

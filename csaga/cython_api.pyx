@@ -1,0 +1,380 @@
+"""csaga's solvers for other Cython modules: ``from csaga cimport cython_api``. See docs/cython.md."""
+from libc.math cimport fabs, isfinite
+from libc.stdlib cimport calloc, free
+from libc.string cimport memcpy, memset
+
+from csaga cimport _kernels, _losses, _passes, _rows, _sum_kernel
+from csaga._core cimport Problem
+
+
+cdef struct CsrState:
+    _rows.Matrix X
+    int variant
+
+cdef struct SolverState:
+    Problem problem
+    _kernels.Lagged kernel
+    int64_t unsettled  # steps since every column was up to date
+    bint diverged
+    double* coef  # working space for reading the objective and gap
+    double* gradient
+    double* derivatives
+    double* margins
+
+cdef struct SumState:
+    _sum_kernel.Sum kernel
+    bint diverged
+
+
+cdef int api_version() noexcept nogil:
+    return API_VERSION
+
+
+cdef const char* TEXTS[19]
+TEXTS[:] = [
+    "success",
+    "a required pointer is NULL",
+    "a size is out of range",
+    "value_type must be FLOAT32 or FLOAT64, and index_type INT32 or INT64",
+    "indptr must start at 0, never decrease, and stay within n_stored",
+    "a column index is out of range",
+    "a row repeats a column index",
+    "a value is NaN, infinite or too large to square",
+    "a target is not finite, or is not -1 or +1 under a classification loss",
+    "sample weights must be finite, not negative and not all zero",
+    "the loss is unknown, or its parameter is not positive",
+    "alpha must be finite and not negative, and l1_ratio between 0 and 1",
+    "the method must be SAGA or SAG, and SAG cannot take an L1 penalty",
+    "step_size must be finite and positive, and step_size * alpha * (1 - l1_ratio) at most 2",
+    "an entry of the order is out of range",
+    "out of memory",
+    "the iterates diverged: use a smaller step_size",
+    "there is no duality gap without a penalty",
+    "the gradient callback reported a failure",
+]
+
+
+cdef const char* status_text(int status) noexcept nogil:
+    if 0 <= status <= CALLBACK_FAILED:
+        return TEXTS[status]
+    return "unknown status"
+
+
+cdef int check_matrix(const _rows.Matrix* X, int64_t n_stored) noexcept nogil:
+    cdef int64_t i = 0
+    cdef double squared_norm = 0
+    cdef int fault = _passes.SOUND
+    if _passes.check_indptr(X, n_stored, &i):
+        return BAD_INDPTR
+    cdef int64_t* last_seen = <int64_t*>calloc(X.n_columns, sizeof(int64_t))
+    if last_seen == NULL:
+        return NO_MEMORY
+    for i in range(X.n_rows):
+        fault = _passes.check_row(X, i, last_seen, &squared_norm)
+        if fault:
+            break
+    free(last_seen)
+    if fault == _passes.BAD_INDEX:
+        return BAD_INDEX
+    if fault == _passes.DUPLICATE_INDEX:
+        return DUPLICATE_INDEX
+    return BAD_VALUE if fault else OK
+
+
+cdef int csr_create(
+    Csr** out, int64_t n_rows, int64_t n_columns, int64_t n_stored,
+    const void* values, int value_type, const void* indices, const void* indptr, int index_type,
+) noexcept nogil:
+    if out == NULL:
+        return NULL_POINTER
+    out[0] = NULL
+    if n_rows < 1 or n_columns < 1 or n_stored < 0:
+        return BAD_SIZE
+    if indptr == NULL or (n_stored > 0 and (values == NULL or indices == NULL)):
+        return NULL_POINTER
+    if value_type not in (FLOAT32, FLOAT64) or index_type not in (INT32, INT64):
+        return BAD_TYPE
+    cdef int layout = (value_type == FLOAT32) * _rows.FLOAT32 + (index_type == INT64) * _rows.INT64
+    cdef _rows.Matrix X = _rows.Matrix(values, indices, indptr, n_rows, n_columns, layout)
+    cdef int status = check_matrix(&X, n_stored)
+    if status:
+        return status
+    cdef CsrState* state = <CsrState*>calloc(1, sizeof(CsrState))
+    if state == NULL:
+        return NO_MEMORY
+    state.X, state.variant = X, _rows.variant_for(layout)
+    out[0] = <Csr*>state
+    return OK
+
+
+cdef int csr_free(Csr* matrix) noexcept nogil:
+    free(matrix)
+    return OK
+
+
+cdef int check_targets(const Problem* problem) noexcept nogil:
+    cdef bint is_signed = problem.loss.family in (_losses.LOGISTIC, _losses.CLIPPED_MARGIN)
+    cdef int64_t i
+    for i in range(problem.X.n_rows):
+        if not fabs(problem.y[i]) <= 1e140 or (is_signed and fabs(problem.y[i]) != 1):
+            return BAD_TARGET
+    return OK
+
+
+cdef int scale_weights(const double* given, double* scaled, int64_t n) noexcept nogil:
+    cdef double total = 0
+    cdef int64_t i
+    for i in range(n):
+        if not 0 <= given[i] <= 1e140:
+            return BAD_WEIGHT
+        total += given[i]
+    for i in range(n):
+        scaled[i] = given[i] / total * n
+    return OK if total > 0 else BAD_WEIGHT
+
+
+cdef int create(
+    Solver** out, const Csr* matrix, const double* y, const double* sample_weight, const _losses.Loss* loss,
+    double alpha, double l1_ratio, int fit_intercept, int method, double step_size,
+) noexcept nogil:
+    """A NULL loss is one that was found invalid."""
+    if out == NULL:
+        return NULL_POINTER
+    out[0] = NULL
+    if matrix == NULL or y == NULL:
+        return NULL_POINTER
+    if loss == NULL:
+        return BAD_LOSS
+    if not (0 <= alpha <= 1e140 and 0 <= l1_ratio <= 1):
+        return BAD_PENALTY
+    if method != SAGA and (method != SAG or alpha * l1_ratio > 0):
+        return BAD_METHOD
+    if not (step_size > 0 and step_size * alpha * (1 - l1_ratio) <= 2):
+        return BAD_STEP
+    cdef const CsrState* csr = <const CsrState*>matrix
+    cdef int64_t n = csr.X.n_rows, d = csr.X.n_columns
+    cdef SolverState* state = <SolverState*>calloc(1, sizeof(SolverState) + (2 * d + 3 * n) * sizeof(double))
+    if state == NULL:
+        return NO_MEMORY
+    state.coef = <double*>(state + 1)
+    state.gradient, state.derivatives = state.coef + d, state.coef + 2 * d
+    state.margins = state.derivatives + n
+    cdef Problem* problem = &state.problem
+    problem.X, problem.variant, problem.y, problem.n_outputs, problem.loss = csr.X, csr.variant, y, 1, loss[0]
+    problem.l1, problem.l2, problem.fit_intercept = alpha * l1_ratio, alpha * (1 - l1_ratio), fit_intercept != 0
+    problem.margins = state.margins
+    cdef int status = check_targets(problem)
+    if status == OK and sample_weight != NULL:
+        problem.weight = state.margins + n
+        status = scale_weights(sample_weight, state.margins + n, n)
+    if status == OK:
+        if _kernels.create(&state.kernel, problem, _kernels.SAG if method == SAG else _kernels.SAGA, step_size):
+            status = NO_MEMORY
+    if status:
+        free(state)
+    else:
+        out[0] = <Solver*>state
+    return status
+
+
+cdef int solver_create(
+    Solver** out, const Csr* matrix, const double* y, const double* sample_weight, int loss, double loss_parameter,
+    double alpha, double l1_ratio, int fit_intercept, int method, double step_size,
+) noexcept nogil:
+    cdef _losses.Loss found
+    cdef bint is_valid = _losses.built_in(&found, loss, loss_parameter)
+    if loss in (SMOOTH_HINGE, HUBER) and not (loss_parameter > 0 and isfinite(loss_parameter)):
+        is_valid = False
+    return create(
+        out, matrix, y, sample_weight, &found if is_valid else NULL, alpha, l1_ratio, fit_intercept, method, step_size
+    )
+
+
+cdef int solver_create_custom(
+    Solver** out, const Csr* matrix, const double* y, const double* sample_weight, loss_function loss, void* context,
+    double alpha, double l1_ratio, int fit_intercept, int method, double step_size,
+) noexcept nogil:
+    cdef _losses.Loss own = _losses.Loss(_losses.CUSTOM, 0, 0, 0, loss, context)
+    return create(
+        out, matrix, y, sample_weight, &own if loss != NULL else NULL, alpha, l1_ratio, fit_intercept, method, step_size
+    )
+
+
+cdef int check_order(const int64_t* order, int64_t count, int64_t n) noexcept nogil:
+    cdef int64_t t
+    cdef bint is_outside = False
+    for t in range(count if order != NULL else 0):
+        is_outside |= (order[t] < 0) | (order[t] >= n)
+    return BAD_ORDER if is_outside else OK
+
+
+cdef int settle(SolverState* state) noexcept nogil:
+    """Bring every column up to date, and copy the weights to state.coef."""
+    cdef int64_t j
+    _kernels.settle(&state.kernel)
+    state.unsettled = 0
+    for j in range(state.problem.X.n_columns):
+        state.coef[j] = state.kernel.fields[j * state.kernel.column_stride] + 0.0
+        state.diverged |= not fabs(state.coef[j]) <= 1e140
+    state.diverged |= not fabs(state.kernel.intercept[0]) <= 1e140
+    return DIVERGED if state.diverged else OK
+
+
+cdef int advance(SolverState* state, const int64_t* order, int64_t n_steps) noexcept nogil:
+    cdef int64_t start = 0, count, n = state.problem.X.n_rows
+    if check_order(order, n_steps, n):
+        return BAD_ORDER
+    while start < n_steps and not state.diverged:
+        count = min(n_steps - start, n - state.unsettled)
+        _kernels.run(&state.kernel, order, start, start + count)
+        start += count
+        state.unsettled += count
+        if state.unsettled == n:
+            settle(state)
+    return DIVERGED if state.diverged else OK
+
+
+cdef int solver_steps(Solver* solver, const int64_t* rows, int64_t n_steps) noexcept nogil:
+    if solver == NULL or (rows == NULL and n_steps > 0):
+        return NULL_POINTER
+    return BAD_SIZE if n_steps < 0 else advance(<SolverState*>solver, rows, n_steps)
+
+
+cdef int solver_epoch(Solver* solver, const int64_t* order) noexcept nogil:
+    if solver == NULL:
+        return NULL_POINTER
+    return advance(<SolverState*>solver, order, (<SolverState*>solver).problem.X.n_rows)
+
+
+cdef int solver_coefficients(Solver* solver, double* coef, double* intercept) noexcept nogil:
+    cdef SolverState* state = <SolverState*>solver
+    if solver == NULL or coef == NULL:
+        return NULL_POINTER
+    if settle(state):
+        return DIVERGED
+    memcpy(coef, state.coef, state.problem.X.n_columns * sizeof(double))
+    if intercept != NULL:
+        intercept[0] = state.kernel.intercept[0]
+    return OK
+
+
+cdef int solver_objective(Solver* solver, double* objective) noexcept nogil:
+    cdef SolverState* state = <SolverState*>solver
+    if solver == NULL or objective == NULL:
+        return NULL_POINTER
+    if settle(state):
+        return DIVERGED
+    cdef int64_t n = state.problem.X.n_rows
+    objective[0] = _passes.loss_sum(&state.problem, state.coef, state.kernel.intercept, state.derivatives, 0, n) / n
+    objective[0] += _passes.penalty(&state.problem, state.coef)
+    return OK if isfinite(objective[0]) else DIVERGED
+
+
+cdef int solver_gap(Solver* solver, double* gap) noexcept nogil:
+    cdef SolverState* state = <SolverState*>solver
+    cdef double objective = 0
+    cdef int status = NULL_POINTER if gap == NULL else solver_objective(solver, &objective)
+    if status:
+        return status
+    cdef const Problem* problem = &state.problem
+    cdef int64_t i, j, n = problem.X.n_rows
+    if problem.l1 + problem.l2 == 0:
+        return NO_GAP
+    for i in range(n if problem.loss.family == _losses.CUSTOM else 0):
+        _rows.row_product(problem.variant, _rows.row_of(&problem.X, i), state.coef, 1, 1, state.margins + i)
+        state.margins[i] += state.kernel.intercept[0]
+    if problem.fit_intercept:
+        _passes.balance_signs(state.derivatives, n)
+    memset(state.gradient, 0, problem.X.n_columns * sizeof(double))
+    _passes.add_transposed(problem, state.derivatives, state.gradient, 0, n)
+    for j in range(problem.X.n_columns):
+        state.gradient[j] /= n
+    gap[0] = _passes.relative_gap(objective, _passes.dual_value(problem, state.derivatives, state.gradient), 0)
+    return OK
+
+
+cdef int solver_free(Solver* solver) noexcept nogil:
+    if solver != NULL:
+        _kernels.destroy(&(<SolverState*>solver).kernel)
+    free(solver)
+    return OK
+
+
+cdef int status_of_sum(int status) noexcept nogil:
+    if status == _sum_kernel.SUM_NO_MEMORY:
+        return NO_MEMORY
+    if status == _sum_kernel.SUM_CALLBACK_FAILED:
+        return CALLBACK_FAILED
+    return DIVERGED if status else OK
+
+
+cdef int finite_sum_create(
+    FiniteSum** out, gradient_function gradient, void* context, int64_t n, int64_t d, const double* x0,
+    int method, double step_size,
+) noexcept nogil:
+    cdef int64_t j
+    if out == NULL:
+        return NULL_POINTER
+    out[0] = NULL
+    if gradient == NULL or x0 == NULL:
+        return NULL_POINTER
+    if n < 1 or d < 1:
+        return BAD_SIZE
+    if method not in (SAGA, SAG):
+        return BAD_METHOD
+    if not (step_size > 0 and isfinite(step_size)):
+        return BAD_STEP
+    for j in range(d):
+        if not isfinite(x0[j]):
+            return BAD_VALUE
+    cdef SumState* state = <SumState*>calloc(1, sizeof(SumState))
+    if state == NULL:
+        return NO_MEMORY
+    cdef _sum_kernel.Sum* kernel = &state.kernel
+    kernel.gradient, kernel.context, kernel.n, kernel.d, kernel.step = gradient, context, n, d, step_size
+    kernel.method = _sum_kernel.SUM_SAG if method == SAG else _sum_kernel.SUM_SAGA
+    cdef int status = status_of_sum(_sum_kernel.sum_create(kernel, x0))
+    if status:
+        finite_sum_free(<FiniteSum*>state)
+    else:
+        out[0] = <FiniteSum*>state
+    return status
+
+
+cdef int advance_sum(SumState* state, const int64_t* order, int64_t n_steps) noexcept nogil:
+    if check_order(order, n_steps, state.kernel.n):
+        return BAD_ORDER
+    if state.diverged:
+        return DIVERGED
+    cdef int status = status_of_sum(_sum_kernel.sum_run(&state.kernel, order, n_steps))
+    state.diverged = status == DIVERGED
+    return status
+
+
+cdef int finite_sum_steps(FiniteSum* state, const int64_t* components, int64_t n_steps) noexcept nogil:
+    if state == NULL or (components == NULL and n_steps > 0):
+        return NULL_POINTER
+    return BAD_SIZE if n_steps < 0 else advance_sum(<SumState*>state, components, n_steps)
+
+
+cdef int finite_sum_epoch(FiniteSum* state, const int64_t* order) noexcept nogil:
+    if state == NULL:
+        return NULL_POINTER
+    return advance_sum(<SumState*>state, order, (<SumState*>state).kernel.n)
+
+
+cdef int finite_sum_point(const FiniteSum* state, double* x) noexcept nogil:
+    cdef const SumState* own = <const SumState*>state
+    if state == NULL or x == NULL:
+        return NULL_POINTER
+    if own.diverged:
+        return DIVERGED
+    memcpy(x, own.kernel.x, own.kernel.d * sizeof(double))
+    return OK
+
+
+cdef int finite_sum_free(FiniteSum* state) noexcept nogil:
+    if state != NULL:
+        _sum_kernel.sum_destroy(&(<SumState*>state).kernel)
+    free(state)
+    return OK
