@@ -2,7 +2,9 @@
 
 import os
 import pickle
+from collections.abc import Callable
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -81,11 +83,15 @@ def safe_step(X: Any) -> float:
     return 4 / (30 * float(np.add.reduceat(np.append(X.data, 0) ** 2, X.indptr[:-1]).max()))
 
 
-def epoch_seconds(X: Any, y: Any, epochs: int = 5, **options: Any) -> list[float]:
-    """The time of each epoch after the first, as `solve` runs it, between its calls of a callback."""
-    from time import perf_counter
+def seconds_per_epoch(fit: Callable[[int], object], epochs: int) -> float:
+    """The difference of a long and a short fit, which leaves out validation, set-up and the final gap."""
+    began = perf_counter()
+    fit(1)
+    between = perf_counter()
+    fit(1 + epochs)
+    return (perf_counter() - 2 * between + began) / epochs
 
-    marks: list[float] = []
-    options = {"alpha": 1 / len(y), "fit_intercept": False, **options}
-    csaga.solve(X, y, max_iter=epochs + 1, tol=0, callback=lambda _: marks.append(perf_counter()), **options)
-    return np.diff(marks).tolist()
+
+def epoch_seconds(X: Any, y: Any, epochs: int, **options: Any) -> float:
+    options = {"alpha": 1 / len(y), "fit_intercept": False, "tol": 0, **options}
+    return seconds_per_epoch(lambda max_iter: csaga.solve(X, y, max_iter=max_iter, **options), epochs)

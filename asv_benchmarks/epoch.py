@@ -17,7 +17,8 @@ class _Epoch:
         self.options = {"order": "cyclic", "step_size": safe_step(X), **options}
 
     def track_seconds(self, *_: str) -> float:
-        return median(epoch_seconds(self.X, self.y, 3 + min(int(5e7 / self.X.nnz), 30), **self.options))
+        epochs = 2 + min(int(3e7 / self.X.nnz), 20)
+        return median(epoch_seconds(self.X, self.y, epochs, **self.options) for _ in range(3))
 
     def track_ns_per_nonzero(self, *_: str) -> float:
         return 1e9 * self.track_seconds() / self.X.nnz

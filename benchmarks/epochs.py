@@ -18,7 +18,7 @@ from sklearn.preprocessing import normalize
 from threadpoolctl import threadpool_limits
 
 import csaga
-from asv_benchmarks.common import epoch_seconds, load, text_file
+from asv_benchmarks.common import epoch_seconds, load, seconds_per_epoch, text_file
 from benchmarks.timing import interleaved, markdown, milliseconds, seconds
 
 HAS_DATA = bool(os.environ.get("CSAGA_DATA"))
@@ -35,17 +35,12 @@ def ratio_rows(label: str, times: dict[str, float], pairs: list[tuple[str, str]]
 
 def our_epoch(X: Any, y: Any, epochs: int, **options: Any) -> Callable[[], float]:
     options = {"order": "cyclic", "step_size": STEP, **options}
-    return lambda: median(epoch_seconds(X, y, epochs, **options))
+    return partial(epoch_seconds, X, y, epochs, **options)
 
 
 def their_epoch(X: Any, y: Any, epochs: int, l1_ratio: float = 0.0) -> Callable[[], float]:
-    """The difference of a long and a short fit, which leaves out the set-up."""
-
-    def fit(max_iter: int) -> float:
-        model = LogisticRegression(solver="saga", l1_ratio=l1_ratio, fit_intercept=False, tol=0, max_iter=max_iter)
-        return seconds(lambda: model.fit(X, y))
-
-    return lambda: (fit(epochs + 1) - fit(1)) / epochs
+    model = LogisticRegression(solver="saga", l1_ratio=l1_ratio, fit_intercept=False, tol=0, random_state=0)
+    return partial(seconds_per_epoch, lambda max_iter: model.set_params(max_iter=max_iter).fit(X, y), epochs)
 
 
 def kernels(repeats: int) -> Iterator[Row]:
@@ -69,9 +64,9 @@ def classes(repeats: int) -> Iterator[Row]:
     X = normalize(X)
     one_vs_rest = partial(csaga.SAGAClassifier, alpha=1 / len(y), multi_class="ovr", tol=1e-6)
     measures = {
-        "multinomial": our_epoch(X, y, 4, order="shuffle-once"),
-        "multinomial, automatic step": our_epoch(X, y, 4, order="reshuffle", step_size="auto"),
-        "saga": their_epoch(X, y, 4),
+        "multinomial": our_epoch(X, y, 10, order="shuffle-once"),
+        "multinomial, automatic step": our_epoch(X, y, 10, order="reshuffle", step_size="auto"),
+        "saga": their_epoch(X, y, 10),
         "one-vs-rest fit, 2 threads": partial(seconds, lambda: one_vs_rest(n_jobs=2).fit(X, y)),
         "1 thread": partial(seconds, lambda: one_vs_rest(n_jobs=1).fit(X, y)),
     }
@@ -89,8 +84,8 @@ def api(repeats: int) -> Iterator[Row]:
     X, y = load(TEXT)
     fit = LinearFit(X, y, 1 / len(y), 0.0, STEP)
     measures = {
-        "Cython API": lambda: median(seconds(lambda: fit.run(1)) for _ in range(10)),
-        "solve": our_epoch(X, y, 10, fit_intercept=True),
+        "Cython API": partial(seconds_per_epoch, fit.run, 20),
+        "solve": our_epoch(X, y, 20, fit_intercept=True),
     }
     yield from ratio_rows(TEXT, interleaved(measures, 5 * repeats), [("Cython API", "solve")])
 

@@ -9,8 +9,7 @@ from csaga._certificate import Evaluation
 from csaga._problem import Problem
 from csaga._result import State
 from csaga._runner import Runner
-from csaga._scaled import ScaledKernel
-from csaga._steps import Steps
+from csaga._steps import make_steps
 from csaga._types import Array
 
 _NOISE = 1e-13  # a relative rise of the objective that rounding can explain
@@ -24,14 +23,8 @@ class _Automatic(Runner):
 
     def __init__(self, problem: Problem, method: str, start: State) -> None:
         self.problem, self.method = problem, method
-        statistics = problem.data.statistics(problem.fit_intercept)
-        self._centre, factor = statistics.centre, problem.factor
-        if self._centre is None and factor is not None:
-            self._centre = np.zeros(problem.data.n_columns)
-        elif self._centre is not None and factor is None:
-            factor = np.ones(problem.data.n_columns)
-        self._kernel = ScaledKernel(problem.view, self._centre, factor)
-        self._steps = Steps(problem, self._kernel)
+        self._steps = make_steps(problem)
+        self._kernel, self._centre = self._steps.kernel, self._steps.centre
         self._daring = 1.0  # what experience has done to the suggested boldness
         self._move_to(start.coef, start.intercept)
 
@@ -59,7 +52,10 @@ class _Automatic(Runner):
             kernel.mean_gradient[:] -= np.outer(self._centre, kernel.intercept_gradient)
 
     def _run_kernel(self, rows: Array | None) -> None:
-        self.signal, self._table_travel = self._kernel.epoch(rows, self._steps.intercept_step)
+        self.signal, self._table_travel = self._kernel.epoch(rows)
+
+    def _offer_table(self, evaluation: Evaluation) -> None:
+        evaluation.offer(self._kernel.table, self._kernel.mean_gradient if self._centre is None else None)
 
     def _boldness(self) -> float:
         low, high = _FIRST_BOLDNESS
@@ -76,7 +72,7 @@ class RandomOrder(_Automatic):
     def __init__(self, problem: Problem, method: str, start: State, is_cold: bool) -> None:
         super().__init__(problem, method, start)
         self._start = start
-        self._best = None if is_cold else Evaluation(problem, start.coef, start.intercept)
+        self._best = None if is_cold else Evaluation(problem, start.coef, start.intercept, with_gradient=True)
         self._is_evaluated = self._has_table = not is_cold
         if self._best is not None:
             self._fill_table(self._best.derivatives, self._best.gradient)
@@ -107,7 +103,7 @@ class RandomOrder(_Automatic):
         """Short steps hold the point back and long steps the table. The best step moves both equally far."""
         kernel = self._kernel
         move = kernel.coef - coef
-        travel = float(np.einsum("jk,jk,j", move, move, self._steps.inverse))
+        travel = float(np.einsum("jk,jk", move, move * self._steps.inverse[:, None]))
         travel += float(np.sum((kernel.intercept - intercept) ** 2)) / (self._steps.intercept_step or 1.0)
         if 0 < travel < math.inf and self._table_travel > 0:
             # The ratio swings with about the fifth power of the step, and lags it by some epochs.
@@ -119,7 +115,9 @@ class RandomOrder(_Automatic):
             return self._best
         self._is_evaluated = True
         with np.errstate(over="ignore", invalid="ignore"):
-            now = Evaluation(self.problem, *self.point(), self._kernel.table if self._has_table else None)
+            now = Evaluation(self.problem, *self.point())
+        if self._has_table:
+            self._offer_table(now)
         lowest = self.problem.null_model[1] if self._best is None else self._best.objective
         if now.objective <= lowest * (1 + _NOISE):
             self._best = now
@@ -127,7 +125,7 @@ class RandomOrder(_Automatic):
         if self._best is None:
             self._best = Evaluation(self.problem, self._start.coef, self._start.intercept)
         if now.objective <= max(2 * lowest, self.problem.null_model[1]):
-            self._best.offer(self._kernel.table)
+            self._offer_table(self._best)
         else:
             self.setbacks = min(self.setbacks + 1, 20)
             self._daring /= 4
@@ -144,7 +142,7 @@ class FixedCycle(_Automatic):
 
     def __init__(self, problem: Problem, method: str, start: State) -> None:
         super().__init__(problem, "saga" if method == "auto" else method, start)
-        self._current = Evaluation(problem, start.coef, start.intercept)
+        self._current = Evaluation(problem, start.coef, start.intercept, with_gradient=True)
         self._anderson: Anderson | None = None
         self._columns = np.empty(0, np.intp)
         self._retunes = self._age = self._trouble = 0
@@ -174,7 +172,7 @@ class FixedCycle(_Automatic):
                 self._trouble += 2
             else:
                 self._trouble += 6
-        self._current.offer(self._kernel.table)
+        self._offer_table(self._current)
         if self._trouble >= 6:
             self.setbacks += 1
             self._daring = max(self._daring / 2, 1e-12)
@@ -186,7 +184,7 @@ class FixedCycle(_Automatic):
     def _accepts(self, working_point: Array) -> bool:
         block = working_point.reshape(-1, self.problem.n_outputs)
         self._kernel.coef[self._columns], self._kernel.intercept[:] = block[:-1], block[-1]
-        trial = Evaluation(self.problem, *super().point())
+        trial = Evaluation(self.problem, *super().point(), with_gradient=True)
         is_no_worse = trial.objective <= self._current.objective * (1 + _NOISE)
         if is_no_worse:
             self._current = trial
@@ -207,7 +205,8 @@ class FixedCycle(_Automatic):
             steps.working = steps.wanted_columns(0.8)
             steps.apply(self._boldness())
             self._columns = np.flatnonzero(steps.working)
-            metric = np.append(self._kernel.step[self._columns], steps.intercept_step or 1.0) ** -0.5
+            inverse = np.broadcast_to(steps.inverse, steps.working.shape)[self._columns]
+            metric = np.sqrt(np.append(inverse, 1 / (steps.intercept_step or 1.0)))
             self._anderson = Anderson(_ANDERSON_MEMORY, metric.repeat(self.problem.n_outputs))
             self._retunes, self._age = self._retunes + 1, 0
         return self._anderson

@@ -1,6 +1,6 @@
 """The objective at a point, and the proof of how near the optimum it is."""
 
-from functools import cached_property
+import math
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from csaga._problem import Problem
 from csaga._types import Array
 
 _ZERO_OBJECTIVE = 1e-20  # as a share of the loss at a zero margin
+_RUNNING_ROUNDING = 1e-11  # the relative error of a sum of some billions of terms
+_BALANCING_STRIDE = 13
 _MOST_FREE_COEFFICIENTS = 1000  # the projection below solves a dense system of this size
 _LARGEST_FREE_BLOCK = 2**27
 
@@ -17,41 +19,68 @@ _LARGEST_FREE_BLOCK = 2**27
 class Evaluation:
     """A point with its objective. The gradient and the gap cost a pass each, and are computed on demand."""
 
-    def __init__(self, problem: Problem, coef: Array, intercept: Array, table: Array | None = None) -> None:
+    def __init__(self, problem: Problem, coef: Array, intercept: Array, with_gradient: bool = False) -> None:
         self.problem = problem
         self.coef = np.array(coef, order="C")
         self.intercept = np.array(intercept)
-        self.objective, self.derivatives = _passes.objective(problem.view, self.coef, self.intercept)
-        self._table = table
+        self.objective, self.derivatives, gradient = _passes.objective(
+            problem.view, self.coef, self.intercept, with_gradient
+        )
+        self._gradient: Array | None = gradient
+        self._table: Array | None = None
+        self._table_gradient: Array | None = None
         self._bound = 0.0
+        self._gap: float | None = None
 
-    def offer(self, table: Array) -> None:
+    def offer(self, table: Array, mean_gradient: Array | None) -> None:
         """Make the dual point from a solver's table, which is often far better than the point's own derivatives.
 
-        Any table gives a valid bound, so it may change before the gap is read.
+        The table's running mean gradient, if given, saves a pass. Any table gives a valid bound, so the two may
+        change together before the gap is read.
         """
-        self._table = table
-        self.__dict__.pop("gap", None)
+        self._table, self._table_gradient, self._gap = table, mean_gradient, None
 
-    @cached_property
+    @property
     def gradient(self) -> Array:
         """Of the loss term alone."""
-        return _passes.mean_gradient(self.problem.view, self.derivatives)
+        if self._gradient is None:
+            self._gradient = _passes.mean_gradient(self.problem.view, self.derivatives)
+        return self._gradient
 
-    @cached_property
+    @property
     def gap(self) -> float:
-        problem = self.problem
-        if not np.isfinite(self.objective):
-            return np.inf
-        if gap_kind(problem) == "residual":
-            return self._residual()
-        guess = self.derivatives if self._table is None else _passes.within_range(problem.view, self._table)
-        dual_point = _feasible_dual_point(problem, guess) if np.isfinite(guess.sum()) else None
-        if dual_point is not None:
-            is_own = dual_point is self.derivatives
-            gradient = self.gradient if is_own else _passes.mean_gradient(problem.view, dual_point)
-            self._bound = max(self._bound, _passes.lower_bound(problem.view, dual_point, gradient))
-        return _passes.relative_gap(self.objective, self._bound, _ZERO_OBJECTIVE * _loss_scale(problem))
+        if self._gap is None:
+            if not np.isfinite(self.objective):
+                self._gap = np.inf
+            elif gap_kind(self.problem) == "residual":
+                self._gap = self._residual()
+            else:
+                self._bound = max(self._bound, self._lower_bound())
+                zero = _ZERO_OBJECTIVE * _loss_scale(self.problem)
+                self._gap = _passes.relative_gap(self.objective, self._bound, zero)
+        return self._gap
+
+    def _lower_bound(self) -> float:
+        view, table = self.problem.view, self._table
+        guess = self.derivatives if table is None else _passes.within_range(view, table)
+        stride = 1 if self._table_gradient is None else _BALANCING_STRIDE
+        point = _feasible_dual_point(self.problem, guess, stride) if np.isfinite(guess.sum()) else None
+        if point is None:
+            return 0.0
+        if point is self.derivatives:
+            return _passes.lower_bound(view, point, self.gradient)
+        if table is not None and self._table_gradient is not None:
+            changes = point - table  # mostly zeros, whose rows are skipped
+            gradient = self._table_gradient + (_passes.mean_gradient(view, changes) if changes.any() else 0)
+            bound, doubt = _passes.lower_bound(view, point, np.ascontiguousarray(gradient)), self._running_error()
+            if 30 * doubt < self.objective - bound:
+                return bound - doubt
+        return _passes.lower_bound(view, point, _passes.mean_gradient(view, point))
+
+    def _running_error(self) -> float:
+        """A generous allowance for what rounding in a running mean gradient can do to the dual value."""
+        largest_gradient = math.sqrt(2 * self.problem.mean_smoothness * max(self.problem.null_model[1], self.objective))
+        return _RUNNING_ROUNDING * largest_gradient * math.sqrt(np.einsum("jk,jk", self.coef, self.coef))
 
     def _residual(self) -> float:
         """The largest optimality violation, in units of its column's size and the null model's derivatives."""
@@ -87,7 +116,7 @@ def _loss_scale(problem: Problem) -> float:
     return float(np.average(size * np.minimum(size, problem.loss.high), weights=problem.weight))
 
 
-def _feasible_dual_point(problem: Problem, derivatives: Array) -> Array | None:
+def _feasible_dual_point(problem: Problem, derivatives: Array, stride: int) -> Array | None:
     """Move the derivatives, within their range, until they are orthogonal to every unpenalised column."""
     if problem.factor is not None and problem.factor.min() == 0:
         return _projected(problem, derivatives)
@@ -95,7 +124,7 @@ def _feasible_dual_point(problem: Problem, derivatives: Array) -> Array | None:
         return derivatives
     if problem.n_outputs == 1:
         balanced = derivatives.copy()
-        _passes.balance(balanced)
+        _passes.balance(balanced, stride)
         return balanced
     labels = problem.y.astype(np.intp)
     flows = np.stack([np.bincount(labels, column, problem.n_outputs) for column in derivatives.T], axis=1)

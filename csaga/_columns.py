@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csaga import _passes
+from csaga import _scan
 from csaga._design import Design
 from csaga._types import Array
 
@@ -24,13 +24,13 @@ def column_statistics(design: Design, weight: Array | None, fit_intercept: bool)
     n_rows = design.shape[0]
     weight = _tame_huge_rows(design, weight)
     total = n_rows if weight is None else float(weight.sum())
-    count, sums, squares = _passes.column_moments(design.view, weight, 0.0)
+    count, sums, squares = _scan.column_moments(design.view, weight, 0.0)
     # Only a column that every row stores can be centred as it is read. Any other has zeros to vary against.
     off_centre = (count == n_rows) & (sums / total * sums > 0.25 * squares)
     centre = None
     if fit_intercept and off_centre.any():
         centre = np.where(off_centre, sums / total, 0.0)
-        squares = _passes.column_moments(design.view, weight, centre)[2]
+        squares = _scan.column_moments(design.view, weight, centre)[2]
         squares[squares <= 1e-26 * total * centre**2] = 0  # constant, but for the mean's rounding
     return ColumnStatistics(count, squares / n_rows, centre, total / n_rows)
 
@@ -47,7 +47,7 @@ def _tame_huge_rows(design: Design, weight: Array | None) -> Array | None:
     tamed = np.ones(len(sizes)) if weight is None else weight.copy()
     own_weights = tamed[rows]
     tamed[rows] = 0
-    others = _passes.column_moments(design.view, tamed, 0.0)[2]
+    others = _scan.column_moments(design.view, tamed, 0.0)[2]
     dominance = np.ones(len(rows))
     for k, row in enumerate(rows):
         squares = own_weights[k] * design.dense_block([row], slice(None))[0] ** 2

@@ -32,7 +32,7 @@ cdef class MatrixView:
 cdef class ProblemView:
     cdef Problem problem
     cdef int64_t block
-    cdef object arrays
+    cdef object arrays, squared_norms
 
 
 cdef inline double weight_of(const Problem* problem, int64_t i) noexcept nogil:

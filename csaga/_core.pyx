@@ -41,6 +41,7 @@ cdef class MatrixView:
 cdef class ProblemView:
     def __init__(self, MatrixView matrix, source):
         self.arrays = (matrix, source.y, source.weight, source.factor)
+        self.squared_norms = source.data.design.squared_norms
         self.block = matrix.rows_between_signals(source.n_outputs)
         self.problem.X = matrix.X
         self.problem.variant = matrix.variant

@@ -15,7 +15,7 @@ class Descent(Runner):
     def __init__(self, problem: Problem, start: State) -> None:
         self.problem, self.method = problem, "gd"
         self.step_size = self._safe_step = 1 / (problem.smoothness or 1.0)
-        self._now = self._best = Evaluation(problem, start.coef, start.intercept)
+        self._now = self._best = Evaluation(problem, start.coef, start.intercept, with_gradient=True)
         self._recent = deque([self._now.objective], maxlen=10)  # insisting on descent would spoil these steps
 
     def epoch(self, rows: Array | None) -> None:
@@ -24,7 +24,7 @@ class Descent(Runner):
             while True:
                 step = self.step_size
                 coef = self.problem.shrink(now.coef - step * slope[:-1], step)
-                trial = Evaluation(self.problem, coef, now.intercept - step * slope[-1])
+                trial = Evaluation(self.problem, coef, now.intercept - step * slope[-1], with_gradient=True)
                 if trial.objective < max(self._recent) or step <= self._safe_step:
                     break
                 self.step_size = max(step / 2, self._safe_step)

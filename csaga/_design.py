@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from csaga import _passes
+from csaga import _scan
 from csaga._checks import LARGEST_VALUE, real_array
 from csaga._core import MatrixView
 from csaga._types import Array, MatrixLike
@@ -50,7 +50,7 @@ def make_design(X: MatrixLike) -> Design:
         raise ValueError(f"X has no {'rows' if X.shape[0] == 0 else 'columns'}: its shape is {X.shape}")
     matrix = _as_csr(X) if sp.issparse(X) else _as_floats(X)
     view = _view_of(matrix)
-    fault, row, squared_norms = _passes.inspect(view, matrix.data.size if sp.issparse(matrix) else 0)
+    fault, row, squared_norms = _scan.inspect(view, matrix.data.size if sp.issparse(matrix) else 0)
     if fault == "duplicate":
         matrix = matrix.astype(np.float64, copy=True)
         matrix.sum_duplicates()

@@ -36,7 +36,7 @@ cdef void take_step(
     for c in range(K):
         z[c] = mean[size + c]
     for k in range(row.length):
-        j, x = column_at(row, k, own.X.layout), value_at(row, k, own.X.layout)
+        j, x = column_at(row, k), value_at(row, k)
         for c in range(K):
             z[c] += x * weight_at(&own, step, factor_of(&own, j), mean[j * K + c])
     if K == 1:
@@ -56,10 +56,10 @@ cdef void take_step(
         z[c] *= -step * weight_of(&own, i)
         if own.fit_intercept:
             replace(entry + size + c, mean + size + c, mean[size + c] + z[c], inverse_n)
-    row_scatter(own.variant, row, entry, K, z)
+    row_scatter(row, entry, K, z)
     for c in range(K):
         z[c] *= inverse_n
-    row_scatter(own.variant, row, mean, K, z)
+    row_scatter(row, mean, K, z)
     for c in range(K):
         z[c] /= -step * inverse_n
 

@@ -1,18 +1,22 @@
 from libc.stdint cimport int64_t
 
 from csaga._core cimport Problem
+from csaga._damped cimport Signals
 
 
 cdef enum:
     SAGA = 0
     SAG = 1
     POINT_SAGA = 2
+    DAMPED = 3  # the automatic mode's Point-SAGA
 
 cdef struct Lagged:
     const Problem* problem
     int method
-    double step
     double column_step  # Point-SAGA's implicit L2 term shortens the step of penalised columns
+    double intercept_step
+    const double* squared_norms  # of the rows; only the Point-SAGAs need them
+    Signals signals
     bint stamped
     bint planar
     # Column j's field f is fields[j * column_stride + f * field_stride]: K weights, K mean gradients, a stamp.

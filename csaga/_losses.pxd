@@ -8,6 +8,9 @@ from libc.stdint cimport int64_t
 from csaga._rows cimport larger, smaller
 
 
+cdef extern from "_logistic.h" nogil:
+    void decays_below(double top, double* z, int64_t count)
+
 cdef enum:
     LOGISTIC = 0
     CLIPPED_MARGIN = 1
@@ -61,11 +64,7 @@ cdef inline double derivative(const Loss* loss, double y, double z) noexcept nog
 
 
 cdef inline double value_and_derivative(const Loss* loss, double y, double z, double* r) noexcept nogil:
-    cdef double tail
-    if loss.family == LOGISTIC:
-        tail = exp(-fabs(z))
-        r[0] = -y * (tail if y * z > 0 else 1) / (1 + tail)
-        return log1p(tail) + larger(0, -y * z)
+    """For any loss but the logistic one, whose value and conjugate are in _logistic.h."""
     if loss.family == CUSTOM:
         return loss.custom(y, z, r, loss.context)
     r[0] = derivative(loss, y, z)
@@ -78,9 +77,6 @@ cdef inline double x_log_x(double p) noexcept nogil:
 
 cdef inline double conjugate(const Loss* loss, double y, double r) noexcept nogil:
     """sup_z (r z - loss(y, z)), for r in the range of the derivative."""
-    if loss.family == LOGISTIC:
-        r = -y * r
-        return x_log_x(r) + ((1 - r) * log1p(-r) if r < 1 else 0)
     return r * (y + r / (2 * loss.curvature))
 
 
@@ -116,8 +112,7 @@ cdef inline double softmax_derivative(double* z, int64_t n_classes, int64_t labe
     for c in range(n_classes):
         top = larger(z[c], top)
     shortfall = top - z[label]
-    for c in range(n_classes):
-        z[c] = exp(z[c] - top)
+    decays_below(top, z, n_classes)
     own = z[label]
     z[label] = 0
     for c in range(n_classes):

@@ -23,18 +23,19 @@ typedef struct {
 typedef struct {
     const void *values, *indices;
     int64_t length;
+    int layout;
 } Row;
 
 INLINE int64_t index_at(const void *indices, int64_t k, int layout) {
     return layout & INT64 ? ((const int64_t *)indices)[k] : ((const int32_t *)indices)[k];
 }
 
-INLINE int64_t column_at(Row row, int64_t k, int layout) {
-    return layout & DENSE ? k : index_at(row.indices, k, layout);
+INLINE int64_t column_at(Row row, int64_t k) {
+    return row.layout & DENSE ? k : index_at(row.indices, k, row.layout);
 }
 
-INLINE double value_at(Row row, int64_t k, int layout) {
-    return layout & FLOAT32 ? ((const float *)row.values)[k] : ((const double *)row.values)[k];
+INLINE double value_at(Row row, int64_t k) {
+    return row.layout & FLOAT32 ? ((const float *)row.values)[k] : ((const double *)row.values)[k];
 }
 
 INLINE int64_t row_start(const Matrix *X, int64_t i) {
@@ -44,6 +45,7 @@ INLINE int64_t row_start(const Matrix *X, int64_t i) {
 INLINE Row row_of(const Matrix *X, int64_t i) {
     int64_t start = row_start(X, i);
     Row row;
+    row.layout = X->layout;
     row.length = row_start(X, i + 1) - start;
     row.values = (const char *)X->values + start * (X->layout & FLOAT32 ? 4 : 8);
     row.indices = X->layout & DENSE ? 0 : (const char *)X->indices + start * (X->layout & INT64 ? 8 : 4);
@@ -55,6 +57,12 @@ INLINE void prefetch_bytes(const void *start, int64_t size) {
     const char *line = (const char *)start, *end = line + (size < 1024 ? size : 1024);
     for (; line < end; line += 64) PREFETCH(line);
     PREFETCH(end);
+}
+
+/* Fetches what follows entry k in storage. The hardware would too, but it stops at each page's end. */
+INLINE void prefetch_stream(Row row, int64_t k) {
+    PREFETCH((const char *)row.values + (k + 512) * (row.layout & FLOAT32 ? 4 : 8));
+    if (!(row.layout & DENSE)) PREFETCH((const char *)row.indices + (k + 512) * (row.layout & INT64 ? 8 : 4));
 }
 
 INLINE void prefetch_row(const Matrix *X, int64_t i) {

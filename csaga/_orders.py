@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from csaga import _checks
+from csaga._shuffle import permutation_from
 from csaga._types import Array
 
 ORDERS = ("cyclic", "shuffle-once", "reshuffle", "iid")
@@ -26,14 +27,19 @@ class Order:
         if self.is_fixed:
             return self.cycle
         rng = np.random.default_rng([self.seed, epoch])
-        return rng.permutation(self.n_rows) if self.name == "reshuffle" else rng.integers(0, self.n_rows, self.n_rows)
+        return _permutation(rng, self.n_rows) if self.name == "reshuffle" else rng.integers(0, self.n_rows, self.n_rows)
+
+
+def _permutation(rng: np.random.Generator, n_rows: int) -> Array:
+    """Several times as fast as rng.permutation, which would be a fifth of an epoch on short rows."""
+    return permutation_from(rng.bit_generator.random_raw(n_rows))
 
 
 def make_order(order: Any, n_rows: int, random_state: Any) -> Order:
     seed = seed_from(random_state)
     if isinstance(order, str):
         _checks.choice("order", order, ORDERS)
-        cycle = np.random.default_rng(seed).permutation(n_rows) if order == "shuffle-once" else None
+        cycle = _permutation(np.random.default_rng(seed), n_rows) if order == "shuffle-once" else None
         return Order(order, n_rows, seed, cycle)
     cycle = _checks.real_array("order", order)
     if cycle.dtype.kind not in "iu":

@@ -32,7 +32,7 @@ def polish(start: Evaluation) -> Evaluation:
             best, gain = better, best.objective - better.objective
             if gain <= 1e-14 * best.objective:
                 break
-        return best if best.gap <= max(start.gap, 2e-15) else start
+        return best if best.gap <= max(start.gap, 4e-15) else start
 
 
 def _newton_direction(point: Evaluation, block: Array) -> Array:

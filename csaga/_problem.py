@@ -119,6 +119,12 @@ class Problem:
         return smoothness(self.data, self.curvature, self.fit_intercept) + self.largest_l2
 
     @cached_property
+    def mean_smoothness(self) -> float:
+        """The mean Lipschitz constant of a row's loss gradient in the coefficients."""
+        sizes = self.data.design.squared_norms
+        return self.curvature * float(np.mean(sizes if self.weight is None else sizes * self.weight))
+
+    @cached_property
     def null_model(self) -> tuple[Array, float]:
         """A good intercept for zero coefficients, and the objective there."""
         if self.loss.family == LOGISTIC:

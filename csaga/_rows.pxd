@@ -17,10 +17,11 @@ cdef extern from "_row_loops.h" nogil:
 
     ctypedef struct Row:
         int64_t length
+        int layout
 
     void PREFETCH(const void* address)
-    int64_t column_at(Row row, int64_t k, int layout)
-    double value_at(Row row, int64_t k, int layout)
+    int64_t column_at(Row row, int64_t k)
+    double value_at(Row row, int64_t k)
     int64_t row_start(const Matrix* X, int64_t i)
     Row row_of(const Matrix* X, int64_t i)
     void prefetch_row(const Matrix* X, int64_t i)
@@ -30,7 +31,10 @@ cdef extern from "_row_loops.h" nogil:
     double shrink(double v, double low, double high)
 
     int variant_for(int layout)
-    void row_product(int variant, Row row, const double* table, int64_t stride, int64_t width, double* out)
-    void row_scatter(int variant, Row row, double* table, int64_t width, const double* amounts)
-    void pair_product(int variant, Row row, const double* table, double* out)
-    void pair_scatter(int variant, Row row, double* table, double du, double dg)
+    void row_product(Row row, const double* table, int64_t width, double* out)
+    void row_scatter(Row row, double* table, int64_t width, const double* amounts)
+    double squared_norm(Row row)
+    int64_t count_disorder(Row row)
+    void scatter_before(Row row, Row next, double* table, int64_t width, const double* amounts)
+    void pair_product(Row row, const double* table, bint is_streaming, double* out)
+    void pair_scatter(Row row, double* table, double du, double dg)

@@ -14,14 +14,14 @@ typedef struct {
 
 enum { SMOOTH, THRESHOLDED, GENERAL }; /* compile-time cases, so that the common ones pay for nothing else */
 
-#define FIELD(j, f) fields[layout & DENSE ? (f) * row.length + (j) : 4 * (j) + (f)]
+#define FIELD(j, f) fields[row.layout & DENSE ? (f) * row.length + (j) : 4 * (j) + (f)]
 
 INLINE double moved(const Columns *c, int kind, double factor, double w, double g, double push, double drift) {
     double v = w - push - drift * (g + c->l2 * factor * w), threshold = drift * c->l1 * factor;
     return kind == SMOOTH ? v : shrink(v, c->low_sign - threshold, threshold);
 }
 
-INLINE void read_single(int layout, int kind, Row row, const Columns *columns, double *out) {
+INLINE void read_single(int kind, Row row, const Columns *columns, double *out) {
     const double *fields = columns->fields, *centre = columns->centre;
     double margin = 0, reach = 0;
 #define READ(k, margin, reach) { \
@@ -30,7 +30,7 @@ INLINE void read_single(int layout, int kind, Row row, const Columns *columns, d
         margin += x * FIELD(j, 0); \
         reach += x * x * FIELD(j, 2); \
     }
-    if (layout & DENSE) {
+    if (row.layout & DENSE) {
         SIMD_SUM(margin, reach) for (int64_t k = 0; k < row.length; k++) READ(k, margin, reach)
     } else {
         double odd_margin = 0, odd_reach = 0;
@@ -47,11 +47,11 @@ INLINE void read_single(int layout, int kind, Row row, const Columns *columns, d
 }
 
 /* out = (x.w for each output, then sum_j step_j x_j^2) */
-INLINE void scaled_read_body(int layout, Row row, const Columns *columns, double *out) {
+INLINE void scaled_read(Row row, const Columns *columns, double *out) {
     int64_t K = columns->n_outputs;
     if (K == 1) {
-        if (columns->centre) read_single(layout, GENERAL, row, columns, out);
-        else read_single(layout, SMOOTH, row, columns, out);
+        if (columns->centre) read_single(GENERAL, row, columns, out);
+        else read_single(SMOOTH, row, columns, out);
         return;
     }
     double reach = 0;
@@ -60,16 +60,15 @@ INLINE void scaled_read_body(int layout, Row row, const Columns *columns, double
         int64_t j = J_AT(k);
         const double *w = columns->fields + j * (2 * K + 2);
         double x = columns->centre ? X_AT(k) - columns->centre[j] : X_AT(k);
-        if (!(layout & DENSE) && k + 6 < row.length)
+        if (!(row.layout & DENSE) && k + 6 < row.length)
             prefetch_bytes(columns->fields + J_AT(k + 6) * (2 * K + 2), 16 * K + 8);
         SIMD for (int64_t c = 0; c < K; c++) out[c] += x * w[c];
         reach += x * x * w[2 * K];
     }
     out[K] = reach;
 }
-ROW_LOOP(scaled_read, (Row row, const Columns *columns, double *out), row, columns, out)
 
-INLINE void write_row(int layout, int kind, Row row, const Columns *columns, const double *changes) {
+INLINE void write_row(int kind, Row row, const Columns *columns, const double *changes) {
     const Columns c = *columns; /* a copy cannot alias the fields, so it stays in registers */
     double *fields = c.fields, change = changes[0], mean_change = change * c.inverse_n;
     int64_t K = c.n_outputs;
@@ -80,7 +79,7 @@ INLINE void write_row(int layout, int kind, Row row, const Columns *columns, con
                             FIELD(j, 2) * x * change, FIELD(j, 3)); \
         FIELD(j, 1) = g + mean_change * x; \
     }
-    if (K == 1 && layout & DENSE) {
+    if (K == 1 && row.layout & DENSE) {
         SIMD for (int64_t k = 0; k < row.length; k++) WRITE(k)
     } else if (K == 1) {
         for (int64_t k = 0; k < row.length; k++) WRITE(k)
@@ -99,11 +98,10 @@ INLINE void write_row(int layout, int kind, Row row, const Columns *columns, con
 #undef WRITE
 }
 
-INLINE void scaled_write_body(int layout, Row row, const Columns *columns, const double *changes) {
-    if (columns->centre) write_row(layout, GENERAL, row, columns, changes);
-    else if (columns->thresholds) write_row(layout, THRESHOLDED, row, columns, changes);
-    else write_row(layout, SMOOTH, row, columns, changes);
+INLINE void scaled_write(Row row, const Columns *columns, const double *changes) {
+    if (columns->centre) write_row(GENERAL, row, columns, changes);
+    else if (columns->thresholds) write_row(THRESHOLDED, row, columns, changes);
+    else write_row(SMOOTH, row, columns, changes);
 }
-ROW_LOOP(scaled_write, (Row row, const Columns *columns, const double *changes), row, columns, changes)
 
 #endif

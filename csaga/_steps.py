@@ -1,15 +1,17 @@
-"""The automatic mode's per-column steps and working set.
+"""The automatic mode's steps, and the kernel that suits them.
 
-Columns of similar size share one step: unequal steps would excite the directions that only the penalty holds.
-A column far larger or smaller than the typical entry gets a step in inverse proportion to its curvature.
-The common factor is the `boldness`: the mean, over rows, of step * curvature * |x|^2. SAGA's usual step is a
+The steps' common factor is the `boldness`: the mean, over rows, of step * curvature * |x|^2. SAGA's usual step is a
 boldness of 1/3; Point-SAGA's grows with the square root of the condition number.
 """
 
 import math
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
+from csaga._columns import ColumnStatistics
+from csaga._kernels import LaggedKernel
 from csaga._problem import Problem
 from csaga._scaled import ScaledKernel
 from csaga._types import Array
@@ -17,55 +19,122 @@ from csaga._types import Array
 _LARGE = 8.0  # a column whose mean square passes this many typical squared entries is scaled down
 _SMALL = 30.0  # one whose squared entries are this many times below that is scaled up
 _INTERCEPT_SHARE = 0.25  # of the columns' boldness; large, since it stands in for centring sparse columns
+_WELL_CONDITIONED = 8.0  # L / (n l2) up to which one step is quick, however the columns are scaled
+_MOST_DECAY = 8.0  # n * step * l2: more gains nothing, and would make the lagged kernel fold its scale
 
 
-class Steps:
-    def __init__(self, problem: Problem, kernel: ScaledKernel) -> None:
-        self._problem, self._kernel = problem, kernel
-        statistics = problem.data.statistics(problem.fit_intercept)
-        self._factor = 1.0 if problem.factor is None else problem.factor
-        self.live = self.working = statistics.mean_square > 0
-        self.boldness = self.intercept_step = self.typical_step = 0.0
-        self._interval = problem.data.n_rows / np.maximum(statistics.count, 1)  # steps between two touches
-        self._intercept_curvature = problem.curvature * statistics.total_weight
-        own = problem.curvature * statistics.mean_square
-        entry = own * self._interval + 1e-300
-        counts = statistics.count * self.live
-        self._typical = _LARGE * math.exp(np.einsum("i,i", counts, np.log(entry)) / max(counts.sum(), 1))
-        shared = np.maximum(np.minimum(self._typical, _SMALL * entry), 10 * problem.l2 * self._factor)
-        self.stiffness = np.maximum(own, shared)
-        self._shares = own / self.stiffness
+class Steps(ABC):
+    kernel: Any
+    centre: Array | None = None  # subtracted from the columns as the kernel reads them
+    live: Array  # columns with any entries, as far as is known
+    working: Array  # those that get a step; the others stay at zero
+    boldness = intercept_step = typical_step = 0.0
+    inverse: Array  # 1 / step for each working column, or one value for all
+
+    def __init__(self, problem: Problem, total_weight: float) -> None:
+        self._problem = problem
+        self._intercept_curvature = problem.curvature * total_weight
+
+    @abstractmethod
+    def _smoothness(self) -> float:
+        """Of the mean row, in the scaled working columns."""
+
+    @abstractmethod
+    def _write(self, boldness: float) -> None: ...
 
     def suggested_boldness(self) -> float:
-        """Point-SAGA's published step, for the mean row of the scaled columns."""
-        problem = self._problem
-        smoothness = self._typical * self._total_share()
+        """Point-SAGA's published step, for the mean row."""
+        problem, smoothness = self._problem, self._smoothness()
         convexity = problem.data.n_rows * (problem.l2 + problem.l1)
         return math.sqrt(0.25 + smoothness / max(convexity, 1e-12 * smoothness, 1e-300)) - 0.5
 
     def wanted_columns(self, slack: float) -> Array:
         """Columns in use, or whose mean gradient is within `slack` of moving them."""
-        problem, kernel = self._problem, self._kernel
+        problem, kernel = self._problem, self.kernel
         if problem.l1 == 0:
             return self.live
         pull = -kernel.mean_gradient if problem.positive else np.abs(kernel.mean_gradient)
-        threshold = slack * problem.l1 * np.reshape(self._factor, (-1, 1))
-        return self.live & ((pull >= threshold) | (kernel.coef != 0)).any(axis=1)
+        return self.live & ((pull >= slack * problem.l1 * problem.factor_column) | (kernel.coef != 0)).any(axis=1)
 
     def apply(self, boldness: float) -> None:
-        """Write the steps into the kernel. Columns outside the working set get none, and stay at zero."""
-        problem, kernel = self._problem, self._kernel
         self.boldness = boldness
-        intercept_share = _INTERCEPT_SHARE * problem.fit_intercept
+        intercept_share = _INTERCEPT_SHARE * self._problem.fit_intercept
         boldness /= 1 + intercept_share
-        unit = boldness / max(self._total_share(), 1e-6)
-        step = self.working * unit / self.stiffness
-        step /= 1 + step * self._interval * (problem.l2 * self._factor)  # takes the L2 term implicitly
-        kernel.step[:] = step
-        self.inverse = self.working / (step + 1e-300)
-        np.multiply(step, self._interval, out=kernel.drift)
         self.intercept_step = boldness * intercept_share / self._intercept_curvature
+        self._write(boldness)
+
+
+class SharedStep(Steps):
+    """One step for all columns and a plain L2 penalty: the lagged kernel, which is about twice as fast."""
+
+    def __init__(self, problem: Problem, smoothness: float, total_weight: float) -> None:
+        super().__init__(problem, total_weight)
+        self.kernel = LaggedKernel(problem.view, "damped", 0.0)
+        self.live = self.working = np.ones(problem.data.n_columns, dtype=bool)
+        self._mean_smoothness = smoothness
+
+    def _smoothness(self) -> float:
+        return self._mean_smoothness
+
+    def _write(self, boldness: float) -> None:
+        l2 = self._problem.l2
+        inverse = max(self._mean_smoothness / boldness, self._problem.data.n_rows * l2 / _MOST_DECAY, 1e-300) + l2
+        self.typical_step, self.inverse = 1 / inverse, np.array([inverse])
+        self.kernel.set_steps(self.typical_step, self.intercept_step)
+
+
+class ColumnSteps(Steps):
+    """A column far larger or smaller than the typical entry gets a step in inverse proportion to its curvature.
+
+    The rest share one: unequal steps would excite the directions that only the penalty holds.
+    """
+
+    def __init__(self, problem: Problem, statistics: ColumnStatistics) -> None:
+        super().__init__(problem, statistics.total_weight)
+        self.centre = statistics.centre
+        self._l2 = problem.l2 * problem.factor_column[:, 0]
+        self.live = self.working = statistics.mean_square > 0
+        self._interval = problem.data.n_rows / np.maximum(statistics.count, 1)  # steps between two touches
+        own = problem.curvature * statistics.mean_square
+        entry = own * self._interval + 1e-300
+        counts = statistics.count * self.live
+        self._typical = _LARGE * math.exp(np.einsum("i,i", counts, np.log(entry)) / max(counts.sum(), 1))
+        self._stiffness = np.maximum(own, np.maximum(np.minimum(self._typical, _SMALL * entry), 10 * self._l2))
+        self._shares = own / self._stiffness
+
+    def are_nearly_equal(self) -> bool:
+        ratios = self._stiffness[self.live] / self._typical
+        return self.centre is None and bool(np.all((ratios > 1 / 16) & (ratios < 2)))
+
+    def with_kernel(self) -> "ColumnSteps":
+        centre, factor = self.centre, self._problem.factor
+        if centre is not None or factor is not None:  # the kernel takes both or neither
+            centre = np.zeros(len(self.live)) if centre is None else centre
+            factor = np.ones(len(self.live)) if factor is None else factor
+        self.kernel = ScaledKernel(self._problem.view, centre, factor)
+        return self
+
+    def _smoothness(self) -> float:
+        return self._typical * self._total_share()
+
+    def _write(self, boldness: float) -> None:
+        unit = boldness / max(self._total_share(), 1e-6)
+        self.inverse = self._stiffness / unit + self._interval * self._l2  # takes the L2 term implicitly
+        np.divide(self.working, self.inverse, out=self.kernel.step)
+        np.multiply(self.kernel.step, self._interval, out=self.kernel.drift)
+        self.kernel.set_intercept_step(self.intercept_step)
         self.typical_step = unit / self._typical
 
     def _total_share(self) -> float:
         return float(np.einsum("i,i", self._shares, self.working))
+
+
+def make_steps(problem: Problem) -> Steps:
+    is_plain = problem.l2 > 0 and problem.l1 == 0 and problem.factor is None and not problem.positive
+    if is_plain and problem.mean_smoothness <= _WELL_CONDITIONED * problem.data.n_rows * problem.l2:
+        return SharedStep(problem, problem.mean_smoothness, 1.0)
+    statistics = problem.data.statistics(problem.fit_intercept)
+    steps = ColumnSteps(problem, statistics)
+    if is_plain and steps.are_nearly_equal():
+        return SharedStep(problem, problem.curvature * float(statistics.mean_square.sum()), statistics.total_weight)
+    return steps.with_kernel()

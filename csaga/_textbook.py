@@ -1,6 +1,7 @@
 """Methods that run a textbook recurrence with one step size."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -19,26 +20,22 @@ _BLOW_UP = 1e6  # times the starting objective
 
 
 class Textbook(Runner):
-    """Raises when the iterates blow up. Subclasses supply `advance`."""
+    """Raises when the iterates blow up."""
 
     def __init__(self, problem: Problem, method: str, step_size: float, start: State | None) -> None:
         self.problem, self.method, self.step_size = problem, method, step_size
         self._start = start
-        self._previous = np.zeros((problem.data.n_columns, problem.n_outputs)) if start is None else start.coef.copy()
         if method != "point-saga" and method != "finito" and step_size * problem.largest_l2 > 2:
             raise self._diverged("step_size * alpha * (1 - l1_ratio) is above 2")
 
-    def advance(self, rows: Array | None) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def advance(self, rows: Array | None) -> float:
+        """Run an epoch, and return the signal."""
 
     def epoch(self, rows: Array | None) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
-            self.advance(rows)
-            coef, intercept = self.point()
-            move = (self._previous - coef).ravel()
-            self.signal = float(np.einsum("i,i", move, move))
-        self._previous[:] = coef
-        if not math.isfinite(self.signal) or not np.isfinite(intercept).all():
+            self.signal = self.advance(rows)
+        if not math.isfinite(self.signal):
             raise self._diverged("the coefficients overflowed")
 
     def evaluate(self) -> Evaluation:
@@ -69,8 +66,8 @@ class Lagged(Textbook):
                 kernel.table[:], kernel.mean_gradient[:] = start.table, start.mean_gradient
                 kernel.intercept_gradient[:] = start.table.mean(axis=0) * problem.fit_intercept
 
-    def advance(self, rows: Array | None) -> None:
-        self._kernel.epoch(rows)
+    def advance(self, rows: Array | None) -> float:
+        return self._kernel.epoch(rows)[0]
 
     def point(self) -> tuple[Array, Array]:
         return self._kernel.coef, self._kernel.intercept
@@ -96,8 +93,10 @@ class Finito(Textbook):
             kernel.mean[-1] = start.intercept
             kernel.points[:] = kernel.mean[: kernel.points.shape[1]]
 
-    def advance(self, rows: Array | None) -> None:
+    def advance(self, rows: Array | None) -> float:
+        before = self._kernel.mean.copy()
         self._kernel.epoch(rows)
+        return float(np.sum((self._kernel.mean - before) ** 2))
 
     def point(self) -> tuple[Array, Array]:
         return self.problem.shrink(self._kernel.mean[:-1], self.step_size), self._kernel.mean[-1]
@@ -113,15 +112,16 @@ class FullGradient(Textbook):
 
     def __init__(self, problem: Problem, step_size: float, start: State | None) -> None:
         super().__init__(problem, "gd", step_size, start)
-        self._coef = self._previous.copy()
+        self._coef = np.zeros((problem.data.n_columns, problem.n_outputs)) if start is None else start.coef.copy()
         self._intercept = np.zeros(problem.n_outputs) if start is None else start.intercept
 
-    def advance(self, rows: Array | None) -> None:
-        problem, step = self.problem, self.step_size
-        gradient, intercept_gradient = _passes.loss_gradient(problem.view, self._coef, self._intercept)
+    def advance(self, rows: Array | None) -> float:
+        problem, step, before = self.problem, self.step_size, self._coef
+        _, derivatives, gradient = _passes.objective(problem.view, self._coef, self._intercept, True)
         gradient += problem.l2 * problem.factor_column * self._coef
         self._coef = problem.shrink(self._coef - step * gradient, step)
-        self._intercept = self._intercept - step * problem.fit_intercept * intercept_gradient
+        self._intercept = self._intercept - step * problem.fit_intercept * derivatives.mean(axis=0)
+        return float(np.sum((self._coef - before) ** 2))
 
     def point(self) -> tuple[Array, Array]:
         return self._coef, self._intercept

@@ -3,7 +3,7 @@ from libc.math cimport fabs, isfinite
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
-from csaga cimport _kernels, _losses, _passes, _rows, _sum_kernel
+from csaga cimport _kernels, _losses, _passes, _rows, _scan, _sum_kernel
 from csaga._core cimport Problem
 
 
@@ -62,21 +62,20 @@ cdef const char* status_text(int status) noexcept nogil:
 
 cdef int check_matrix(const _rows.Matrix* X, int64_t n_stored) noexcept nogil:
     cdef int64_t i = 0
-    cdef double squared_norm = 0
-    cdef int fault = _passes.SOUND
-    if _passes.check_indptr(X, n_stored, &i):
+    cdef int fault = _scan.SOUND
+    if _scan.check_indptr(X, n_stored, &i):
         return BAD_INDPTR
     cdef int64_t* last_seen = <int64_t*>calloc(X.n_columns, sizeof(int64_t))
     if last_seen == NULL:
         return NO_MEMORY
     for i in range(X.n_rows):
-        fault = _passes.check_row(X, i, last_seen, &squared_norm)
+        fault = _scan.check_row(X, i, last_seen)
         if fault:
             break
     free(last_seen)
-    if fault == _passes.BAD_INDEX:
+    if fault == _scan.BAD_INDEX:
         return BAD_INDEX
-    if fault == _passes.DUPLICATE_INDEX:
+    if fault == _scan.DUPLICATE_INDEX:
         return DUPLICATE_INDEX
     return BAD_VALUE if fault else OK
 
@@ -265,8 +264,8 @@ cdef int solver_objective(Solver* solver, double* objective) noexcept nogil:
     if settle(state):
         return DIVERGED
     cdef int64_t n = state.problem.X.n_rows
-    objective[0] = _passes.loss_sum(&state.problem, state.coef, state.kernel.intercept, state.derivatives, 0, n) / n
-    objective[0] += _passes.penalty(&state.problem, state.coef)
+    objective[0] = _passes.loss_sum(&state.problem, state.coef, state.kernel.intercept, state.derivatives, NULL, 0, n)
+    objective[0] = objective[0] / n + _passes.penalty(&state.problem, state.coef)
     return OK if isfinite(objective[0]) else DIVERGED
 
 
@@ -281,10 +280,10 @@ cdef int solver_gap(Solver* solver, double* gap) noexcept nogil:
     if problem.l1 + problem.l2 == 0:
         return NO_GAP
     for i in range(n if problem.loss.family == _losses.CUSTOM else 0):
-        _rows.row_product(problem.variant, _rows.row_of(&problem.X, i), state.coef, 1, 1, state.margins + i)
+        _rows.row_product(_rows.row_of(&problem.X, i), state.coef, 1, state.margins + i)
         state.margins[i] += state.kernel.intercept[0]
     if problem.fit_intercept:
-        _passes.balance_signs(state.derivatives, n)
+        _passes.balance_signs(state.derivatives, n, 1)
     memset(state.gradient, 0, problem.X.n_columns * sizeof(double))
     _passes.add_transposed(problem, state.derivatives, state.gradient, 0, n)
     for j in range(problem.X.n_columns):

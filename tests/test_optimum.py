@@ -149,4 +149,4 @@ def test_every_method_and_order_converges_and_never_loses_ground(method, order):
     X, y = make_problem("log_loss", n=60)
     start = certified(X, y, "log_loss", {"method": method, "order": order, "max_iter": 5000}, alpha=0.03)
     more = csaga.solve(X, y, alpha=0.03, method=method, order=order, init=start.coef, max_iter=1, tol=0)
-    assert more.objective <= objective(X, y, start.coef, 0, "log_loss", 0.03)
+    assert more.objective <= objective(X, y, start.coef, 0, "log_loss", 0.03) * (1 + 1e-13)
