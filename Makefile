@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
 SOURCES := setup.py pyproject.toml $(wildcard csaga/*.pyx csaga/*.pxd csaga/*.h)
 
 .PHONY: demo test lint sanitize check-install check-asv epochs race figure clean

@@ -61,7 +61,13 @@ def _arrays(name: str) -> tuple[Any, ...]:
     else:
         X, y = csaga.datasets.make_text_classification(ROWS[name] // SHRINK)
     classes, y = np.unique(y, return_inverse=True)
-    return X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32), X.shape, 2.0 * y - 1 if len(classes) == 2 else y
+    return (
+        X.data,
+        X.indices.astype(np.int32),
+        X.indptr.astype(np.int32),
+        X.shape,
+        2.0 * y - 1 if len(classes) == 2 else y,
+    )
 
 
 def text_file(name: str) -> Path:

@@ -7,6 +7,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -25,6 +26,7 @@ HAS_DATA = bool(os.environ.get("CSAGA_DATA"))
 TEXT = "RCV1 subsets" if HAS_DATA else "text-20k"
 STEP = 0.5  # 1 / (8 L) on unit rows: the largest round step that is stable in stored order
 Row = list[str]
+Measures = dict[str, Callable[[], float]]
 
 
 def ratio_rows(label: str, times: dict[str, float], pairs: list[tuple[str, str]]) -> Iterator[Row]:
@@ -43,27 +45,31 @@ def their_epoch(X: Any, y: Any, epochs: int, l1_ratio: float = 0.0) -> Callable[
     return partial(seconds_per_epoch, lambda max_iter: model.set_params(max_iter=max_iter).fit(X, y), epochs)
 
 
+def scipy_products(X: Any, count: int) -> float:
+    w = np.ones(X.shape[1])
+    return median(seconds(lambda: X.T @ (X @ w)) for _ in range(count))
+
+
 def kernels(repeats: int) -> Iterator[Row]:
     for name, epochs in ((TEXT, 10), ("text-677k", 2)):
         X, y = load(name)
-        w = np.ones(X.shape[1])
-        measures = {
+        measures: Measures = {
             "L2": our_epoch(X, y, epochs),
             "L2 reshuffled": our_epoch(X, y, epochs, order="reshuffle"),
             "L1": our_epoch(X, y, epochs, l1_ratio=1.0),
             "saga L2": their_epoch(X, y, epochs),
             "saga L1": their_epoch(X, y, epochs, 1.0),
-            "SciPy": lambda X=X, w=w, epochs=epochs: median(seconds(lambda: X.T @ (X @ w)) for _ in range(epochs)),
+            "SciPy": partial(scipy_products, X, epochs),
         }
         pairs = [("L2", "saga L2"), ("L2 reshuffled", "saga L2"), ("L1", "saga L1"), ("L2", "SciPy")]
-        yield from ratio_rows(name, interleaved(measures, repeats), pairs)  # type: ignore[arg-type]
+        yield from ratio_rows(name, interleaved(measures, repeats), pairs)
 
 
 def classes(repeats: int) -> Iterator[Row]:
     X, y = load("news20") if HAS_DATA else csaga.datasets.make_text_classification(n_classes=20)
     X = normalize(X)
     one_vs_rest = partial(csaga.SAGAClassifier, alpha=1 / len(y), multi_class="ovr", tol=1e-6)
-    measures = {
+    measures: Measures = {
         "multinomial": our_epoch(X, y, 10, order="shuffle-once"),
         "multinomial, automatic step": our_epoch(X, y, 10, order="reshuffle", step_size="auto"),
         "saga": their_epoch(X, y, 10),
@@ -79,11 +85,11 @@ def api(repeats: int) -> Iterator[Row]:
     import pyximport
 
     pyximport.install(build_dir=tempfile.gettempdir() + "/csaga-benchmark", language_level=3)
-    from examples.cython_consumer.cython_consumer._fits import LinearFit
+    LinearFit = import_module("examples.cython_consumer.cython_consumer._fits").LinearFit
 
     X, y = load(TEXT)
     fit = LinearFit(X, y, 1 / len(y), 0.0, STEP)
-    measures = {
+    measures: Measures = {
         "Cython API": partial(seconds_per_epoch, fit.run, 20),
         "solve": our_epoch(X, y, 20, fit_intercept=True),
     }

@@ -49,10 +49,11 @@ def skglm(problem: Problem, budget: int) -> Any:
     from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
 
     if problem.l1_ratio:
-        parts = penalties.L1(problem.alpha), solvers.ProxNewton(max_iter=budget, tol=_NEVER, fit_intercept=False)
+        penalty, solver = penalties.L1(problem.alpha), solvers.ProxNewton(max_iter=budget, tol=_NEVER)
     else:
-        parts = penalties.L2(problem.alpha), solvers.LBFGS(max_iter=budget, tol=_NEVER)
-    return GeneralizedLinearEstimator(datafits.Logistic(), *parts).fit(problem.X, problem.y).coef_
+        penalty, solver = penalties.L2(problem.alpha), solvers.LBFGS(max_iter=budget, tol=_NEVER)
+    solver.fit_intercept = solver.warm_start = False  # the estimator reads both, and LBFGS sets neither
+    return GeneralizedLinearEstimator(datafits.Logistic(), penalty, solver).fit(problem.X, problem.y).coef_
 
 
 def snap_ml(dual: bool, problem: Problem, budget: int) -> Any:

@@ -127,7 +127,9 @@ def plot(results: dict[str, dict[str, Outcome]], path: Path) -> None:
         for name, why in outcomes.items():
             if isinstance(why, str):
                 axes.barh(name, 0)
-                axes.text(0.02, name, why, transform=axes.get_yaxis_transform(), va="center", fontsize=8, style="italic")
+                axes.text(
+                    0.02, name, why, transform=axes.get_yaxis_transform(), va="center", fontsize=8, style="italic"
+                )
         axes.set(title=problem, xlim=(min(times.values()) / 2, max(times.values()) * 4), ylim=(len(outcomes), -1))
         axes.tick_params(labelsize=8, which="both")
         axes.spines[["top", "right"]].set_visible(False)

@@ -52,7 +52,7 @@ class _Automatic(Runner):
             kernel.mean_gradient[:] -= np.outer(self._centre, kernel.intercept_gradient)
 
     def _run_kernel(self, rows: Array | None) -> None:
-        self.signal, self._table_travel = self._kernel.epoch(rows)
+        self.signal, self._table_travel = self._steps.run(rows)
 
     def _offer_table(self, evaluation: Evaluation) -> None:
         evaluation.offer(self._kernel.table, self._kernel.mean_gradient if self._centre is None else None)
@@ -77,8 +77,14 @@ class RandomOrder(_Automatic):
         if self._best is not None:
             self._fill_table(self._best.derivatives, self._best.gradient)
         self._lowest_signal = math.inf
+        self._epochs_since_setback = 0
         if method == "auto":
             self.method = "point-saga" if self._steps.suggested_boldness() > 1 / 3 else "saga"
+
+    def rows(self, epoch: int) -> Array | None:
+        self._epochs_since_setback += 1
+        due = self._steps.due_rows(epoch) if self._epochs_since_setback > 2 else None
+        return self.problem.data.order.rows(epoch, due)
 
     def epoch(self, rows: Array | None) -> None:
         steps = self._steps
@@ -129,6 +135,7 @@ class RandomOrder(_Automatic):
         else:
             self.setbacks = min(self.setbacks + 1, 20)
             self._daring /= 4
+            self._epochs_since_setback = 0
             self._move_to(self._best.coef, self._best.intercept)
             self._fill_table(self._best.derivatives, self._best.gradient)
         return self._best
@@ -203,7 +210,7 @@ class FixedCycle(_Automatic):
                 self._anderson = None
         if self._anderson is None:
             steps.working = steps.wanted_columns(0.8)
-            steps.apply(self._boldness())
+            steps.apply(steps.cycle_caution * self._boldness())
             self._columns = np.flatnonzero(steps.working)
             inverse = np.broadcast_to(steps.inverse, steps.working.shape)[self._columns]
             metric = np.sqrt(np.append(inverse, 1 / (steps.intercept_step or 1.0)))

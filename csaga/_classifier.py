@@ -66,12 +66,15 @@ class Classifier(ClassifierMixin, LinearModel):
         return [partial(_one_label, data, y, k, self.class_weight) for k in self.classes_]
 
     def _class_tasks(self, data: Data, y: Any, options: Options) -> list[Task]:
-        y = column_or_1d(y.toarray() if sp.issparse(y) else y, warn=True)
+        if y.ndim > 1:
+            y = column_or_1d(y.toarray() if sp.issparse(y) else y, warn=True)
         try:
             self.classes_ = np.unique(y)
         except TypeError as error:
             raise TypeError(f"y mixes labels that cannot be ordered: {error}") from None
-        if (kind := type_of_target(self.classes_, input_name="y")) not in ("binary", "multiclass"):
+        # The usual labels skip scikit-learn's test, which is a visible share of a small fit.
+        is_plain = y.dtype.kind in "biuU" or (y.dtype.kind == "f" and not np.any(self.classes_ % 1))
+        if not is_plain and (kind := type_of_target(self.classes_, input_name="y")) not in ("binary", "multiclass"):
             raise ValueError(f"Unknown label type: {kind}. y must hold classes; for numbers, use a regressor.")
         if len(self.classes_) == 1:
             raise ValueError(f"y has only one class, {self.classes_.tolist()[0]!r}; a classifier needs at least two")

@@ -48,7 +48,7 @@ def make_design(X: MatrixLike) -> Design:
         raise ValueError(f"X must have two dimensions; got shape {X.shape}")
     if 0 in X.shape:
         raise ValueError(f"X has no {'rows' if X.shape[0] == 0 else 'columns'}: its shape is {X.shape}")
-    matrix = _as_csr(X) if sp.issparse(X) else _as_floats(X)
+    matrix: Any = _as_csr(X) if sp.issparse(X) else _as_floats(X)
     view = _view_of(matrix)
     fault, row, squared_norms = _scan.inspect(view, matrix.data.size if sp.issparse(matrix) else 0)
     if fault == "duplicate":

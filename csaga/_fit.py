@@ -128,7 +128,7 @@ def _iterate(
                 return answer, epoch, stopped
             if epoch:
                 schedule.missed(epoch, runner.signal, answer.gap)
-        runner.epoch(problem.data.order.rows(first_epoch + epoch))
+        runner.epoch(runner.rows(first_epoch + epoch))
         epoch += 1
         log.tick()
         is_due = tol > 0 and schedule.is_due(epoch, runner.signal)

@@ -15,6 +15,7 @@ cdef struct Lagged:
     int method
     double column_step  # Point-SAGA's implicit L2 term shortens the step of penalised columns
     double intercept_step
+    double share  # of a step that the row's own change gets: 1 for SAGA, 1/n for SAG
     const double* squared_norms  # of the rows; only the Point-SAGAs need them
     Signals signals
     bint stamped

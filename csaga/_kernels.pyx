@@ -60,6 +60,7 @@ cdef int create(Lagged* state, const Problem* problem, int method, double step) 
     cdef int64_t n = problem.X.n_rows, d = problem.X.n_columns, K = problem.n_outputs, lag, width
     state.problem = problem
     state.method = method
+    state.share = 1.0 / n if method == SAG else 1
     state.intercept_step = step * problem.fit_intercept
     state.column_step = step / (1 + step * problem.l2) if method >= POINT_SAGA else step
     state.stamped = needs_stamps(problem, state.column_step * problem.l2)
@@ -106,7 +107,7 @@ cdef inline void replace_entry(
         for c in range(K):
             z[c] += intercept[c] - is_implicit * state.intercept_step * intercept[K + c]
     if is_implicit:
-        reach = state.squared_norms[i] * state.column_step + state.intercept_step
+        reach = state.share * (state.squared_norms[i] * state.column_step + state.intercept_step)
     if state.method == DAMPED:
         damped_change(&problem.loss, &state.signals, K, problem.y[i], weight, z, reach, entry)
     else:
@@ -123,7 +124,7 @@ cdef inline void replace_entry(
         entry[c] += z[c]
     if problem.fit_intercept:
         for c in range(K):
-            intercept[c] -= state.intercept_step * (intercept[K + c] + z[c] * (inverse_n if state.method == SAG else 1))
+            intercept[c] -= state.intercept_step * (intercept[K + c] + z[c] * state.share)
             intercept[K + c] += z[c] * inverse_n
 
 
@@ -134,7 +135,7 @@ cdef inline int64_t run_scaled(
     cdef double single[3]
     cdef double* z = &single[0] if K == 1 else state.scratch
     cdef double step = state.column_step, keep = 1 - step * problem.l2, inverse_n = 1.0 / problem.X.n_rows
-    cdef double share = inverse_n if state.method == SAG else 1, scale, cumulative, advance, u_per_change
+    cdef double share = state.share, scale, cumulative, advance, u_per_change
     cdef int64_t t, i, c
     cdef Row row
     for t in range(start, stop):
@@ -201,7 +202,7 @@ cdef inline int64_t run_stamped(
     cdef double* z = state.scratch
     cdef double* column
     cdef double step = state.column_step, inverse_n = 1.0 / problem.X.n_rows, x, ahead
-    cdef double share = inverse_n if state.method == SAG else 1
+    cdef double share = state.share
     cdef Drift drift = drift_of(state, 1)
     cdef int64_t t, i, j, k, c
     cdef Row row
@@ -247,7 +248,7 @@ cdef inline int64_t run_staged(
     cdef double* space = state.lag_sums + n + 1
     cdef double* column
     cdef double z[3]
-    cdef double crossings = 0, exact, inverse_n = 1.0 / n, share = inverse_n if state.method == SAG else 1
+    cdef double crossings = 0, exact, inverse_n = 1.0 / n, share = state.share
     cdef Drift drift = drift_of(state, 1)
     cdef Staged staged = Staged(
         space, space + d, space + 2 * d, space + 3 * d, state.column_step, drift.decay, drift.high,
@@ -351,14 +352,15 @@ cdef class LaggedKernel:
     def __dealloc__(self):
         destroy(&self.state)
 
-    def set_steps(self, double column_step, double intercept_step):
+    def set_steps(self, double column_step, double intercept_step, double share):
         """For the damped method, which is made with a step of 0 and so has no stamps."""
         self.state.column_step, self.state.intercept_step = column_step, intercept_step
+        self.state.share = share
 
     def epoch(self, const int64_t[::1] order):
         """Returns the signals of _damped.pxd, the first as a mean."""
         cdef const int64_t* rows = rows_of(order)
-        cdef int64_t start = 0, n = self.view.problem.X.n_rows, block = self.view.block
+        cdef int64_t start = 0, n = self.view.problem.X.n_rows if order is None else len(order), block = self.view.block
         self.state.signals = Signals(0, 0)
         with nogil:
             while True:
@@ -369,4 +371,4 @@ cdef class LaggedKernel:
                 with gil:
                     PyErr_CheckSignals()
             settle(&self.state)
-        return self.state.signals.staleness / n, self.state.signals.table_travel
+        return self.state.signals.staleness / self.view.problem.X.n_rows, self.state.signals.table_travel

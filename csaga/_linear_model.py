@@ -71,7 +71,7 @@ class LinearModel(BaseEstimator):
         self.history_: Any = [result.history for result in results]
         self.gap_kind_ = results[0].gap_kind
         self._results = results if self.warm_start else []
-        vars(self).pop("_training_file", None)  # what the command noted of an earlier fit's file
+        self.__dict__.pop("_training_file", None)  # what the command noted of an earlier fit's file
 
     def _starts(self, n_fits: int, n_coef_rows: int) -> list[Any]:
         if not self.warm_start or not hasattr(self, "coef_"):

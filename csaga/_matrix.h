@@ -53,10 +53,15 @@ INLINE Row row_of(const Matrix *X, int64_t i) {
 }
 
 INLINE void prefetch_bytes(const void *start, int64_t size) {
-    /* Past 1 kB the hardware prefetcher has picked the stream up. */
-    const char *line = (const char *)start, *end = line + (size < 1024 ? size : 1024);
-    for (; line < end; line += 64) PREFETCH(line);
-    PREFETCH(end);
+    /* Short rows take no loop, whose length would be mispredicted. Past 1 kB the hardware has picked the stream up. */
+    const char *first = (const char *)start;
+    int64_t last = (size < 1024 ? size : 1024) - 1;
+    PREFETCH(first), PREFETCH(first + last), PREFETCH(first + (last < 64 ? last : 64));
+    PREFETCH(first + (last < 128 ? last : 128));
+    for (int64_t at = 192; at < last; at += 256) {
+        PREFETCH(first + at), PREFETCH(first + (last < at + 64 ? last : at + 64));
+        PREFETCH(first + (last < at + 128 ? last : at + 128)), PREFETCH(first + (last < at + 192 ? last : at + 192));
+    }
 }
 
 /* Fetches what follows entry k in storage. The hardware would too, but it stops at each page's end. */

@@ -15,7 +15,7 @@ HISTORY_FIELDS = [("epoch", np.int64), ("seconds", np.float64), ("objective", np
 
 
 class CheckSchedule:
-    """A check costs about an epoch. So predict the gap from a free signal, and check when it should be met."""
+    """A check costs half an epoch or more. So predict the gap from a free signal, and check when it should be met."""
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
@@ -25,7 +25,7 @@ class CheckSchedule:
 
     def is_due(self, epoch: int, signal: float) -> bool:
         if self._gap_per_signal is None and 0 < signal < math.inf:
-            self._gap_per_signal = 0.5 / signal
+            self._gap_per_signal = 0.2 / signal
         predicted = signal * (self._gap_per_signal or 0.0)
         return epoch >= self._latest or (epoch >= self._earliest and not predicted > self._tol)
 

@@ -23,11 +23,14 @@ class Order:
     def is_fixed(self) -> bool:
         return self.name not in ("reshuffle", "iid")
 
-    def rows(self, epoch: int) -> Array | None:
+    def rows(self, epoch: int, among: Array | None = None) -> Array | None:
+        """A random order can be limited to some of the rows."""
         if self.is_fixed:
             return self.cycle
         rng = np.random.default_rng([self.seed, epoch])
-        return _permutation(rng, self.n_rows) if self.name == "reshuffle" else rng.integers(0, self.n_rows, self.n_rows)
+        count = self.n_rows if among is None else len(among)
+        rows = _permutation(rng, count) if self.name == "reshuffle" else rng.integers(0, count, count)
+        return rows if among is None else among.take(rows)
 
 
 def _permutation(rng: np.random.Generator, n_rows: int) -> Array:

@@ -213,9 +213,9 @@ cdef int64_t conjugates_body "add_conjugates_body"(
 ) noexcept nogil:
     cdef Job* job = <Job*>given
     cdef const Problem* problem = job.problem
-    cdef int64_t i, count
+    cdef int64_t i, count, K = problem.n_outputs
     cdef double weight
-    while start < stop and problem.n_outputs == 1 and problem.loss.family == LOGISTIC:
+    while start < stop and K == 1 and problem.loss.family == LOGISTIC:
         count = min(stop - start, BATCH)
         add(&job.total, logistic_conjugates(
             problem.y + start, batch_weights(problem, start), job.derivatives + start, job.scale, count
@@ -224,7 +224,7 @@ cdef int64_t conjugates_body "add_conjugates_body"(
     for i in range(start, stop):
         weight = weight_of(problem, i)
         if weight > 0:
-            add(&job.total, weight * conjugate_of(problem, i, job.derivatives + i * problem.n_outputs, job.scale / weight))
+            add(&job.total, weight * conjugate_of(problem, i, job.derivatives + i * K, job.scale / weight))
     return stop
 
 

@@ -15,6 +15,9 @@ class Runner(ABC):
     signal: float  # costs no pass, and falls roughly in proportion to the gap
     setbacks = 0  # times that the objective rose and the step was cut
 
+    def rows(self, epoch: int) -> Array | None:
+        return self.problem.data.order.rows(epoch)
+
     @abstractmethod
     def epoch(self, rows: Array | None) -> None: ...
 

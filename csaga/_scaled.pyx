@@ -56,6 +56,7 @@ cdef inline void run(
     cdef double* z = &single[0] if K == 1 else state.scratch
     cdef double* intercept = state.intercept
     cdef double* entry
+    cdef double reach
     cdef int64_t t, i, c
     cdef Row row
     problem.X.layout, problem.n_outputs, state.columns.n_outputs = layout, K, K
@@ -66,9 +67,8 @@ cdef inline void run(
         scaled_read(row, &state.columns, z)
         for c in range(K):
             z[c] += intercept[c]
-        damped_change(
-            &problem.loss, &state.signals, K, problem.y[i], weight_of(&problem, i), z, z[K] + state.intercept_step, entry
-        )
+        reach = z[K] + state.intercept_step
+        damped_change(&problem.loss, &state.signals, K, problem.y[i], weight_of(&problem, i), z, reach, entry)
         for c in range(K):
             entry[c] += z[c]
             intercept[c] -= state.intercept_step * (z[c] + intercept[K + c])
@@ -131,10 +131,10 @@ cdef class ScaledKernel:
     def epoch(self, const int64_t[::1] order):
         """Returns the mean squared error of the table's entries as the epoch met them, and the table's travel."""
         cdef const int64_t* rows = rows_of(order)
-        cdef int64_t start, n = self.view.problem.X.n_rows, block = self.view.block
+        cdef int64_t start, n = self.view.problem.X.n_rows if order is None else len(order), block = self.view.block
         self.state.signals = Signals(0, 0)
         for start in range(0, n, block):
             with nogil:
                 scaled_steps(self.view.problem.variant, &self.state, rows, start, min(n, start + block))
             PyErr_CheckSignals()
-        return self.state.signals.staleness / n, self.state.signals.table_travel
+        return self.state.signals.staleness / self.view.problem.X.n_rows, self.state.signals.table_travel

@@ -6,6 +6,7 @@ boldness of 1/3; Point-SAGA's grows with the square root of the condition number
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from csaga._columns import ColumnStatistics
 from csaga._kernels import LaggedKernel
 from csaga._problem import Problem
+from csaga._resting import due_rows
 from csaga._scaled import ScaledKernel
 from csaga._types import Array
 
@@ -21,6 +23,7 @@ _SMALL = 30.0  # one whose squared entries are this many times below that is sca
 _INTERCEPT_SHARE = 0.25  # of the columns' boldness; large, since it stands in for centring sparse columns
 _WELL_CONDITIONED = 8.0  # L / (n l2) up to which one step is quick, however the columns are scaled
 _MOST_DECAY = 8.0  # n * step * l2: more gains nothing, and would make the lagged kernel fold its scale
+_RESTING_BOLDNESS = 0.8  # below this a fit takes so few epochs that a stale table entry would hold it back
 
 
 class Steps(ABC):
@@ -29,6 +32,7 @@ class Steps(ABC):
     live: Array  # columns with any entries, as far as is known
     working: Array  # those that get a step; the others stay at zero
     boldness = intercept_step = typical_step = 0.0
+    cycle_caution = 1.0  # the share of the boldness that suits a fixed cycle
     inverse: Array  # 1 / step for each working column, or one value for all
 
     def __init__(self, problem: Problem, total_weight: float) -> None:
@@ -41,6 +45,14 @@ class Steps(ABC):
 
     @abstractmethod
     def _write(self, boldness: float) -> None: ...
+
+    def run(self, rows: Array | None) -> tuple[float, float]:
+        """One epoch. Returns the signals of _damped.pxd."""
+        return self.kernel.epoch(rows)
+
+    def due_rows(self, epoch: int) -> Array | None:
+        """The rows that a random order should visit, or None for all."""
+        return None
 
     def suggested_boldness(self) -> float:
         """Point-SAGA's published step, for the mean row."""
@@ -67,6 +79,8 @@ class Steps(ABC):
 class SharedStep(Steps):
     """One step for all columns and a plain L2 penalty: the lagged kernel, which is about twice as fast."""
 
+    cycle_caution = 0.35
+
     def __init__(self, problem: Problem, smoothness: float, total_weight: float) -> None:
         super().__init__(problem, total_weight)
         self.kernel = LaggedKernel(problem.view, "damped", 0.0)
@@ -80,7 +94,24 @@ class SharedStep(Steps):
         l2 = self._problem.l2
         inverse = max(self._mean_smoothness / boldness, self._problem.data.n_rows * l2 / _MOST_DECAY, 1e-300) + l2
         self.typical_step, self.inverse = 1 / inverse, np.array([inverse])
-        self.kernel.set_steps(self.typical_step, self.intercept_step)
+
+    def due_rows(self, epoch: int) -> Array | None:
+        if self.boldness < _RESTING_BOLDNESS or self._problem.loss.name == "squared_error":
+            return None
+        rows = due_rows(self._problem.view, self.kernel.table, self._row_sizes, epoch)
+        return rows if len(rows) else None
+
+    @cached_property
+    def _row_sizes(self) -> Array:
+        sizes = self._problem.data.design.squared_norms
+        return sizes + self._problem.fit_intercept * _INTERCEPT_SHARE * sizes.mean()
+
+    def run(self, rows: Array | None) -> tuple[float, float]:
+        # While rows rest, each step also takes their share of the drift along the mean gradient.
+        share = 1.0 if rows is None else len(rows) / self._problem.data.n_rows
+        l2 = self._problem.l2
+        self.kernel.set_steps(1 / (share * (self.inverse[0] - l2) + l2), self.intercept_step / share, share)
+        return super().run(rows)
 
 
 class ColumnSteps(Steps):

@@ -87,7 +87,7 @@ class Finito(Textbook):
         if start is None:
             return
         if start.table is not None and start.extra is not None and start.extra[0] == self._settings:
-            kernel.table[:], kernel.points[:], kernel.mean[:] = start.table, *start.extra[1:]
+            kernel.table[:], kernel.points[:], kernel.mean[:] = start.table, start.extra[1], start.extra[2]
         else:
             kernel.mean[:-1] = start.coef + step_size * problem.l1 * problem.factor_column * np.sign(start.coef)
             kernel.mean[-1] = start.intercept

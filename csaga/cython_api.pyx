@@ -3,7 +3,13 @@ from libc.math cimport fabs, isfinite
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
-from csaga cimport _kernels, _losses, _passes, _rows, _scan, _sum_kernel
+# One to a line: cythonize does not see a dependency in `from csaga cimport ...`.
+cimport csaga._kernels as _kernels
+cimport csaga._losses as _losses
+cimport csaga._passes as _passes
+cimport csaga._rows as _rows
+cimport csaga._scan as _scan
+cimport csaga._sum_kernel as _sum_kernel
 from csaga._core cimport Problem
 
 

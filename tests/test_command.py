@@ -37,7 +37,10 @@ def test_train_reports_and_saves_the_estimators_fit(run):
     report = json.loads(run("train train -o model --alpha 0.1 --l1-ratio 0.5 --json --plot gap.png").out)
     expected = csaga.CSAGAClassifier(alpha=0.1, l1_ratio=0.5).fit(*csaga.load_libsvm("train"))
     assert_array_equal(csaga.load_model("model").coef_, expected.coef_)
-    assert (report["objective"], report["nonzero_weights"]) == (expected.objective_[0], np.count_nonzero(expected.coef_))
+    assert (report["objective"], report["nonzero_weights"]) == (
+        expected.objective_[0],
+        np.count_nonzero(expected.coef_),
+    )
     assert csaga.load_model("model").history_[0]["epoch"].tolist() == list(range(1, report["epochs"] + 1))
     assert Path("gap.png").read_bytes().startswith(b"\x89PNG")
 

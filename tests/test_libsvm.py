@@ -187,7 +187,13 @@ def test_a_decimal_comma_locale_changes_nothing():
 def test_mutated_files_are_read_as_scikit_learn_reads_them_or_refused():
     """Under `make sanitize`, with CSAGA_FUZZ_RUNS raised, this is the parser's fuzzer."""
     rng, accepted = np.random.default_rng(0), 0
-    pieces = [*(bytes([c]) for c in b"0019 \t::,,..eE+-#\n\r\0\xef\xbb\xff"), b"qid:", b"qi", b"9" * 25, b"\xef\xbb\xbf"]
+    pieces = [
+        *(bytes([c]) for c in b"0019 \t::,,..eE+-#\n\r\0\xef\xbb\xff"),
+        b"qid:",
+        b"qi",
+        b"9" * 25,
+        b"\xef\xbb\xbf",
+    ]
     for run in range(int(os.environ.get("CSAGA_FUZZ_RUNS", 3000))):
         text = b"1 qid:2 1:0.5 3:1e-3 # c\n-1\n2 2:-7 30:2"
         for _ in range(rng.integers(1, 5)):
@@ -224,7 +230,10 @@ def test_peak_memory_is_under_twice_the_result():
     "name",
     [
         *("rcv1_subsets.binary.bz2", "covtype.binary.scale.bz2", "australian", "australian_scale", "w8a"),
-        *(f"format/{name}.txt" for name in ("svmlight_classification", "svmlight_multilabel", "pytorchltr_qid_comments")),
+        *(
+            f"format/{name}.txt"
+            for name in ("svmlight_classification", "svmlight_multilabel", "pytorchltr_qid_comments")
+        ),
     ],
 )
 def test_public_files(data_folder, name):

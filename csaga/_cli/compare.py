@@ -51,5 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
             figures = ""
             if curve.seconds:
                 step = "auto" if curve.step_size is None else f"{curve.step_size:.4g}"
-                figures = f"{step:>10}{len(curve.seconds) - 1:8}{curve.seconds[-1]:10.3f}{curve.suboptimality[-1]:15.1e}"
+                figures = (
+                    f"{step:>10}{len(curve.seconds) - 1:8}{curve.seconds[-1]:10.3f}{curve.suboptimality[-1]:15.1e}"
+                )
             print(f"{name:18}{figures}  {curve.note}".rstrip())

@@ -33,7 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     console.add_data_argument(parser)
     parser.add_argument("-o", "--output", required=True, metavar="MODEL", help="the model file to write")
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
-    parser.add_argument("--plot", metavar="IMAGE", help="draw the gap at each epoch: .png, .svg or .pdf (slows the fit)")
+    parser.add_argument(
+        "--plot", metavar="IMAGE", help="draw the gap at each epoch: .png, .svg or .pdf (slows the fit)"
+    )
     add = parser.add_argument_group("the problem").add_argument
     add("--loss", choices=LOSSES, default="log_loss", help="squared_error and huber fit a regressor" + default)
     add("--alpha", type=float, default=1e-4, help="the penalty's strength" + default)
@@ -80,9 +82,13 @@ def run(arguments: argparse.Namespace) -> None:
         write_model(model.set_params(callback=None, verbose=0), model_file)
         if image is not None:
             measure = "duality gap" if model.gap_kind_ == "duality" else "optimality residual"
-            figure = _plots.convergence_figure(model.history_ if is_classifier else [model.history_], model.tol, measure)
+            figure = _plots.convergence_figure(
+                model.history_ if is_classifier else [model.history_], model.tol, measure
+            )
             figure.savefig(image, format=image_format)
-    console.report({"rows": table.X.shape[0], "features": table.X.shape[1], **seconds, **_summary(model)}, arguments.json)
+    console.report(
+        {"rows": table.X.shape[0], "features": table.X.shape[1], **seconds, **_summary(model)}, arguments.json
+    )
 
 
 def _summary(model: Any) -> dict[str, Any]:

@@ -2,15 +2,15 @@
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t, uintptr_t
 
-from csaga cimport cython_api as api
+cimport csaga.cython_api as capi
 
 import numpy as np
 
 
 cdef int check(int status) except -1 nogil:
-    if status != api.OK:
+    if status != capi.OK:
         with gil:
-            raise ValueError(api.status_text(status).decode())
+            raise ValueError(capi.status_text(status).decode())
     return 0
 
 
@@ -27,7 +27,7 @@ cdef double pseudo_huber(double y, double z, double* derivative, void* context) 
 cdef class LinearFit:
     """Logistic regression on a CSR matrix or, given a width, pseudo-Huber regression."""
 
-    cdef api.Solver* solver
+    cdef capi.Solver* solver
     cdef double width
     cdef object X, y  # the solver borrows their buffers
 
@@ -35,28 +35,28 @@ cdef class LinearFit:
         if X.format != "csr" or X.dtype not in (np.float32, np.float64) or X.shape[0] != len(y):
             raise ValueError("X must be a float CSR matrix with a row for each target")
         self.X, self.y = X, y
-        cdef api.Csr* matrix = NULL
-        check(api.csr_create(
+        cdef capi.Csr* matrix = NULL
+        check(capi.csr_create(
             &matrix, X.shape[0], X.shape[1], X.data.size,
-            address(X.data), api.FLOAT32 if X.dtype == np.float32 else api.FLOAT64,
-            address(X.indices), address(X.indptr), api.INT32 if X.indices.dtype == np.int32 else api.INT64,
+            address(X.data), capi.FLOAT32 if X.dtype == np.float32 else capi.FLOAT64,
+            address(X.indices), address(X.indptr), capi.INT32 if X.indices.dtype == np.int32 else capi.INT64,
         ))
         try:
             if width is None:
-                check(api.solver_create(
-                    &self.solver, matrix, &y[0], NULL, api.LOG_LOSS, 0, alpha, l1_ratio, True, api.SAGA, step_size
+                check(capi.solver_create(
+                    &self.solver, matrix, &y[0], NULL, capi.LOG_LOSS, 0, alpha, l1_ratio, True, capi.SAGA, step_size
                 ))
             else:
                 self.width = width
-                check(api.solver_create_custom(
-                    &self.solver, matrix, &y[0], NULL, pseudo_huber, &self.width, alpha, l1_ratio, True, api.SAGA,
+                check(capi.solver_create_custom(
+                    &self.solver, matrix, &y[0], NULL, pseudo_huber, &self.width, alpha, l1_ratio, True, capi.SAGA,
                     step_size,
                 ))
         finally:
-            api.csr_free(matrix)
+            capi.csr_free(matrix)
 
     def __dealloc__(self):
-        api.solver_free(self.solver)
+        capi.solver_free(self.solver)
 
     def run(self, int epochs, const int64_t[::1] order=None):
         if order is not None and len(order) != len(self.y):
@@ -64,16 +64,16 @@ cdef class LinearFit:
         cdef const int64_t* rows = NULL if order is None else &order[0]
         with nogil:
             for _ in range(epochs):
-                check(api.solver_epoch(self.solver, rows))
+                check(capi.solver_epoch(self.solver, rows))
 
     def result(self):
         """The coefficients, intercept, objective and gap."""
         cdef double[::1] coef = np.empty(self.X.shape[1])
         cdef double intercept = 0, objective = 0, gap = 0
         with nogil:
-            check(api.solver_coefficients(self.solver, &coef[0], &intercept))
-            check(api.solver_objective(self.solver, &objective))
-            check(api.solver_gap(self.solver, &gap))
+            check(capi.solver_coefficients(self.solver, &coef[0], &intercept))
+            check(capi.solver_objective(self.solver, &objective))
+            check(capi.solver_gap(self.solver, &gap))
         return np.asarray(coef), intercept, objective, gap
 
 
@@ -94,13 +94,13 @@ def centroid(const double[:, ::1] points, double step_size, int epochs):
     """Minimise the mean of |x - point|^2 / 2 by C-SAGA, from zero."""
     cdef double[::1] x = np.zeros(points.shape[1])
     cdef Points context = Points(&points[0, 0], points.shape[1])
-    cdef api.FiniteSum* state = NULL
-    check(api.finite_sum_create(&state, distance_gradient, &context, len(points), len(x), &x[0], api.SAGA, step_size))
+    cdef capi.FiniteSum* state = NULL
+    check(capi.finite_sum_create(&state, distance_gradient, &context, len(points), len(x), &x[0], capi.SAGA, step_size))
     try:
         with nogil:
             for _ in range(epochs):
-                check(api.finite_sum_epoch(state, NULL))
-            check(api.finite_sum_point(state, &x[0]))
+                check(capi.finite_sum_epoch(state, NULL))
+            check(capi.finite_sum_point(state, &x[0]))
     finally:
-        api.finite_sum_free(state)
+        capi.finite_sum_free(state)
     return np.asarray(x)

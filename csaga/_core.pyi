@@ -1,0 +1,10 @@
+from csaga._problem import Problem
+from csaga._types import Array
+
+def loss_constants(number: int, parameter: float) -> tuple[int, float, float, float]: ...
+
+class MatrixView:
+    def __init__(self, values: Array, indices: Array | None, indptr: Array | None, shape: tuple[int, int]) -> None: ...
+
+class ProblemView:
+    def __init__(self, matrix: MatrixView, source: Problem) -> None: ...

@@ -1,0 +1,12 @@
+from csaga._core import ProblemView
+from csaga._types import Array
+
+class LaggedKernel:
+    coef: Array
+    mean_gradient: Array
+    intercept: Array
+    intercept_gradient: Array
+    table: Array
+    def __init__(self, view: ProblemView, method: str, step: float) -> None: ...
+    def set_steps(self, column_step: float, intercept_step: float, share: float) -> None: ...
+    def epoch(self, order: Array | None) -> tuple[float, float]: ...

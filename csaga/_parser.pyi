@@ -1,0 +1,3 @@
+from typing import Any
+
+def parse(text: bytes, value_type: Any, index_type: Any, multilabel: bool, max_index: int) -> tuple[Any, ...]: ...

@@ -1,0 +1,3 @@
+from csaga._types import Array
+
+def permutation_from(bits: Array) -> Array: ...
