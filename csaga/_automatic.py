@@ -6,6 +6,7 @@ import numpy as np
 
 from csaga._anderson import Anderson
 from csaga._certificate import Evaluation
+from csaga._columns import huge_rows
 from csaga._problem import Problem
 from csaga._result import State
 from csaga._runner import Runner
@@ -153,6 +154,17 @@ class FixedCycle(_Automatic):
         self._anderson: Anderson | None = None
         self._columns = np.empty(0, np.intp)
         self._retunes = self._age = self._trouble = 0
+        self._cycle = problem.data.order.cycle
+        # A huge row's derivative swings wildly with the point, and so does its loss. So it keeps the table entry that
+        # its implicit step gave it, and it is visited once more at the end of the cycle.
+        self._huge = huge_rows(problem.data.design, problem.weight)
+        if len(self._huge):
+            cycle = np.arange(problem.data.n_rows) if self._cycle is None else self._cycle
+            self._cycle = np.concatenate([cycle, self._huge[::-1]])
+            self._huge_block = problem.data.design.matrix[self._huge].T
+
+    def rows(self, epoch: int) -> Array | None:
+        return self._cycle
 
     def point(self) -> tuple[Array, Array]:
         return self._current.coef, self._current.intercept
@@ -163,7 +175,7 @@ class FixedCycle(_Automatic):
     def epoch(self, rows: Array | None) -> None:
         current = self._current
         self._move_to(current.coef, current.intercept)
-        self._fill_table(current.derivatives, current.gradient)
+        self._refill(current.derivatives, current.gradient)
         anderson = self._retune()
         before = self._working_point()
         self._run_kernel(rows)
@@ -187,6 +199,14 @@ class FixedCycle(_Automatic):
         elif self._daring < 1 and self._trouble == 0 and self._age >= 15:
             self._daring *= 2  # what called for short steps far from the optimum may be gone
             self._anderson = None
+
+    def _refill(self, table: Array, gradient: Array) -> None:
+        if len(self._huge):
+            changes = self._kernel.table[self._huge] - table[self._huge]
+            if np.isfinite(changes).all():
+                table, gradient = table.copy(), gradient + self._huge_block @ changes / len(table)
+                table[self._huge] += changes
+        self._fill_table(table, gradient)
 
     def _accepts(self, working_point: Array) -> bool:
         block = working_point.reshape(-1, self.problem.n_outputs)

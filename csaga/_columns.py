@@ -35,16 +35,26 @@ def column_statistics(design: Design, weight: Array | None, fit_intercept: bool)
     return ColumnStatistics(count, squares / n_rows, centre, total / n_rows)
 
 
+def typical_size(sizes: Array) -> float:
+    """Near the median of the positive ones."""
+    sample = sizes[:: 1 + len(sizes) // 1000]
+    sample = np.sort(sample[sample > 0])
+    return float(sample[len(sample) // 2] if sample.size else sizes.max())
+
+
+def huge_rows(design: Design, weight: Array | None) -> Array:
+    """The few largest rows, if they are far larger than most."""
+    sizes = design.squared_norms if weight is None else design.squared_norms * weight
+    rows = np.flatnonzero(sizes > _HUGE * typical_size(sizes))
+    return rows[np.argsort(-sizes[rows])[:_MOST_HUGE_ROWS]]
+
+
 def _tame_huge_rows(design: Design, weight: Array | None) -> Array | None:
     """Weights under which no few rows set the scale of their columns. The implicit step handles such rows."""
-    sizes = design.squared_norms if weight is None else design.squared_norms * weight
-    sample = sizes[:: 1 + len(sizes) // 1000]
-    sample = sample[sample > 0]
-    rows = np.flatnonzero(sizes > _HUGE * np.median(sample)) if sample.size else np.empty(0, np.intp)
+    rows = huge_rows(design, weight)
     if rows.size == 0:
         return weight
-    rows = rows[np.argsort(-sizes[rows])[:_MOST_HUGE_ROWS]]
-    tamed = np.ones(len(sizes)) if weight is None else weight.copy()
+    tamed = np.ones(design.shape[0]) if weight is None else weight.copy()
     own_weights = tamed[rows]
     tamed[rows] = 0
     others = _scan.column_moments(design.view, tamed, 0.0)[2]

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from csaga._columns import ColumnStatistics
+from csaga._columns import ColumnStatistics, typical_size
 from csaga._kernels import LaggedKernel
 from csaga._problem import Problem
 from csaga._resting import due_rows
@@ -103,12 +103,16 @@ class SharedStep(Steps):
 
     @cached_property
     def _row_sizes(self) -> Array:
-        sizes = self._problem.data.design.squared_norms
-        return sizes + self._problem.fit_intercept * _INTERCEPT_SHARE * sizes.mean()
+        """Capped, or a few huge rows or weights would raise the mean curvature and send all the others to rest."""
+        problem = self._problem
+        weight = 1.0 if problem.weight is None else problem.weight + 1e-20
+        sizes = problem.data.design.squared_norms
+        typical = typical_size(sizes * weight)
+        return np.minimum(sizes + problem.fit_intercept * _INTERCEPT_SHARE * typical, 10 * typical / weight)
 
     def run(self, rows: Array | None) -> tuple[float, float]:
         # While rows rest, each step also takes their share of the drift along the mean gradient.
-        share = 1.0 if rows is None else len(rows) / self._problem.data.n_rows
+        share = 1.0 if rows is None else min(len(rows) / self._problem.data.n_rows, 1.0)
         l2 = self._problem.l2
         self.kernel.set_steps(1 / (share * (self.inverse[0] - l2) + l2), self.intercept_step / share, share)
         return super().run(rows)

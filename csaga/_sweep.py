@@ -88,7 +88,7 @@ class Race:
             began = time.perf_counter()
             runner = make_runner(problem, method, step or "auto", None, self.options.max_table_bytes)
             while len(values) <= self.options.max_iter and values[-1] > floor:
-                runner.epoch(data.order.rows(len(values) - 1))
+                runner.epoch(runner.rows(len(values) - 1))
                 seconds.append(seconds[-1] + time.perf_counter() - began)
                 objective = runner.evaluate().objective
                 if len(values) >= _GRACE_EPOCHS and objective > _HOPELESS * first:

@@ -53,7 +53,7 @@ def recurrence(
     s = np.ones(n) if sample_weight is None else sample_weight / sample_weight.mean()
     factor = np.append(np.ones(d) if penalty_factor is None else penalty_factor, 0)
     l1, l2 = alpha * l1_ratio * factor, alpha * (1 - l1_ratio) * factor
-    outputs = (3,) if loss == "multinomial" else ()
+    outputs = (int(y.max()) + 1,) if loss == "multinomial" else ()
     w, table = np.zeros((*outputs, d + 1)), np.zeros((n, *outputs))
     points = np.zeros((n, *w.shape))
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from reference import LOSSES, make_problem, objective, optimum, solver_loss
 
 import csaga
+from csaga import _steps
 
 ALL_LOSSES = [*LOSSES, "multinomial"]
 
@@ -150,3 +151,34 @@ def test_every_method_and_order_converges_and_never_loses_ground(method, order):
     start = certified(X, y, "log_loss", {"method": method, "order": order, "max_iter": 5000}, alpha=0.03)
     more = csaga.solve(X, y, alpha=0.03, method=method, order=order, init=start.coef, max_iter=1, tol=0)
     assert more.objective <= objective(X, y, start.coef, 0, "log_loss", 0.03) * (1 + 1e-13)
+
+
+@pytest.mark.parametrize("loss", ["huber", "smooth_hinge", "modified_huber", "multinomial"])
+@pytest.mark.parametrize("fault", ["rows", "weights"])
+def test_a_few_huge_rows_do_not_hold_a_wide_problem_back(loss, fault, mode):
+    X, y = csaga.datasets.make_text_classification(400, 600, words_per_row=20, n_classes=2 + (loss == "multinomial"))
+    sizes = np.where(np.arange(400) < 3, 1000.0, 1.0)
+    X, weight = (sp.diags(sizes) @ X, None) if fault == "rows" else (X, sizes)
+    certified(sp.csr_array(X), y, loss, {**mode, "max_iter": 250}, alpha=1 / 400, sample_weight=weight)
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "squared_hinge", "multinomial"])
+@pytest.mark.parametrize("order", ["reshuffle", "iid"])
+def test_resting_rows_still_count(loss, order, monkeypatch):
+    X, y = csaga.datasets.make_text_classification(800, 900, words_per_row=30, n_classes=2 + (loss == "multinomial"))
+    counts, due_rows = [], _steps.due_rows
+
+    def counted(*arguments):
+        counts.append(len(rows := due_rows(*arguments)))
+        return rows
+
+    monkeypatch.setattr(_steps, "due_rows", counted)
+    certified(sp.csr_array(X), y, loss, {"order": order, "tol": 1e-7}, alpha=1e-5)
+    assert 0 < np.median(counts) < 700
+
+
+def test_the_vectorised_log_loss_is_accurate_at_any_margin():
+    for margin in np.append(np.linspace(-40, 40, 301), [-1e9, -750, 1e-9, 300, 700]):
+        options = {"alpha": 0, "fit_intercept": False, "init": [margin], "max_iter": 0, "tol": 0, "step_size": 1}
+        value = csaga.solve(np.ones((9, 1)), np.ones(9), **options).objective
+        assert value == pytest.approx(np.logaddexp(0, -margin), rel=1e-15, abs=0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import LOSSES, make_problem, recurrence, solver_loss
+from reference import LOSSES, make_problem, objective, recurrence, solver_loss
 
 import csaga
 from csaga._orders import make_order
@@ -109,6 +109,21 @@ def test_the_seed_decides_the_bits(order, step_size):
     )
     assert_array_equal(first, again)
     assert np.array_equal(first, other) == (order == "cyclic")
+
+
+@pytest.mark.parametrize("n_classes", [4, 9, 31, 63])
+def test_many_classes(n_classes):
+    X = make_problem("huber", n=130)[0]
+    y = np.arange(130) % n_classes
+    check(X, y, "multinomial", 0.1, order="reshuffle", alpha=0.01)
+    result = csaga.solve(sp.csr_array(X), y, alpha=0.01)
+    assert result.objective == pytest.approx(objective(X, y, result.coef, result.intercept, "multinomial", 0.01))
+
+
+def test_every_permutation_is_equally_likely():
+    order = make_order("reshuffle", 3, 0)
+    counts = np.unique([order.rows(epoch) for epoch in range(3000)], axis=0, return_counts=True)[1]
+    assert len(counts) == 6 and abs(counts - 500).max() < 80
 
 
 def test_orders_are_what_they_say():
