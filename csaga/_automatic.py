@@ -6,7 +6,6 @@ import numpy as np
 
 from csaga._anderson import Anderson
 from csaga._certificate import Evaluation
-from csaga._columns import huge_rows
 from csaga._problem import Problem
 from csaga._result import State
 from csaga._runner import Runner
@@ -15,6 +14,7 @@ from csaga._types import Array
 
 _NOISE = 1e-13  # a relative rise of the objective that rounding can explain
 _FIRST_BOLDNESS = (0.3, 4.0)  # the penalty alone is a poor guide outside this range
+_CLOSING_VISITS = 16
 _ANDERSON_MEMORY = 8
 _BACKTRACKS = (0.3, 0.05)
 
@@ -26,6 +26,7 @@ class _Automatic(Runner):
         self.problem, self.method = problem, method
         self._steps = make_steps(problem)
         self._kernel, self._centre = self._steps.kernel, self._steps.centre
+        self._huge = self._steps.huge_rows
         self._daring = 1.0  # what experience has done to the suggested boldness
         self._move_to(start.coef, start.intercept)
 
@@ -54,6 +55,17 @@ class _Automatic(Runner):
 
     def _run_kernel(self, rows: Array | None) -> None:
         self.signal, self._table_travel = self._steps.run(rows)
+
+    def _closed_by_huge_rows(self, rows: Array | None) -> Array | None:
+        """Any move of the point swings a huge row's loss, so its implicit step has the epoch's last word.
+
+        It has it several times, since L1's threshold can swallow most of one step.
+        """
+        n_rows = self.problem.data.n_rows
+        if len(self._huge) == 0:
+            return rows
+        closing = np.tile(self._huge[::-1], min(_CLOSING_VISITS, 1 + n_rows // (2 * len(self._huge))))
+        return np.concatenate([np.arange(n_rows) if rows is None else rows, closing])
 
     def _offer_table(self, evaluation: Evaluation) -> None:
         evaluation.offer(self._kernel.table, self._kernel.mean_gradient if self._centre is None else None)
@@ -85,7 +97,7 @@ class RandomOrder(_Automatic):
     def rows(self, epoch: int) -> Array | None:
         self._epochs_since_setback += 1
         due = self._steps.due_rows(epoch) if self._epochs_since_setback > 2 else None
-        return self.problem.data.order.rows(epoch, due)
+        return self._closed_by_huge_rows(self.problem.data.order.rows(epoch, due))
 
     def epoch(self, rows: Array | None) -> None:
         steps = self._steps
@@ -115,7 +127,7 @@ class RandomOrder(_Automatic):
         if 0 < travel < math.inf and self._table_travel > 0:
             # The ratio swings with about the fifth power of the step, and lags it by some epochs.
             change = min(max((travel / self._table_travel) ** 0.08, 1 / 1.3), 1.3)
-            self._daring = min(max(self._daring * change, 0.05 / 4**self.setbacks), 100 / 2**self.setbacks)
+            self._daring = min(max(self._daring * change, 1e-3 / 4**self.setbacks), 100 / 2**self.setbacks)
 
     def evaluate(self) -> Evaluation:
         if self._is_evaluated and self._best is not None:
@@ -154,14 +166,8 @@ class FixedCycle(_Automatic):
         self._anderson: Anderson | None = None
         self._columns = np.empty(0, np.intp)
         self._retunes = self._age = self._trouble = 0
-        self._cycle = problem.data.order.cycle
-        # A huge row's derivative swings wildly with the point, and so does its loss. So it keeps the table entry that
-        # its implicit step gave it, and it is visited once more at the end of the cycle.
-        self._huge = huge_rows(problem.data.design, problem.weight)
-        if len(self._huge):
-            cycle = np.arange(problem.data.n_rows) if self._cycle is None else self._cycle
-            self._cycle = np.concatenate([cycle, self._huge[::-1]])
-            self._huge_block = problem.data.design.matrix[self._huge].T
+        self._cycle = self._closed_by_huge_rows(problem.data.order.cycle)
+        self._huge_block = problem.data.design.matrix[self._huge].T if len(self._huge) else None
 
     def rows(self, epoch: int) -> Array | None:
         return self._cycle
@@ -201,7 +207,8 @@ class FixedCycle(_Automatic):
             self._anderson = None
 
     def _refill(self, table: Array, gradient: Array) -> None:
-        if len(self._huge):
+        """Huge rows keep their entries: their derivatives swing too wildly with the point."""
+        if self._huge_block is not None:
             changes = self._kernel.table[self._huge] - table[self._huge]
             if np.isfinite(changes).all():
                 table, gradient = table.copy(), gradient + self._huge_block @ changes / len(table)

@@ -35,6 +35,38 @@ cdef inline double single_change(
     return weight * clipped(loss, y, slope * (z + reach * m - y) / (1 + reach * weight * slope)) - m
 
 
+cdef inline double wright_omega(double x) noexcept nogil:
+    """The q that solves q + log q = x."""
+    if x < -30:
+        return exp(x)
+    cdef double q = x - log(x) if x > 1 else 1 / (1 + exp(-x))
+    cdef int _
+    for _ in range(4):
+        q *= (1 + x - log(q)) / (1 + q)
+    return q
+
+
+cdef inline void implicit_softmax(double* v, double* p, int64_t K, double stiffness) noexcept nogil:
+    """Solve p = softmax(v - stiffness * p). Newton's method on the normaliser is monotone from this start."""
+    cdef double shift = v[0], total = 0, slope
+    cdef int64_t c
+    cdef int _
+    for c in range(K):
+        shift = larger(shift, v[c])
+    shift -= stiffness + log(stiffness)
+    for _ in range(50):
+        total = slope = 0
+        for c in range(K):
+            p[c] = wright_omega(v[c] - shift)
+            total += p[c]
+            slope += p[c] / (1 + p[c])
+        if not total - stiffness > 1e-3 + 1e-14 * stiffness:
+            break
+        shift += (total - stiffness) / slope
+    for c in range(K):
+        p[c] /= total
+
+
 cdef inline void multinomial_change(
     Signals* signals, int64_t K, int64_t label, double weight, double* z, double reach, const double* entry
 ) noexcept nogil:
@@ -42,7 +74,18 @@ cdef inline void multinomial_change(
     cdef int64_t c
     cdef double* shares = z + K + 1
     cdef double inverse_weight = 1 / weight, excess = 0, total = 0, errors = 0, p, old, top, damping
+    cdef bint is_stiff = reach * weight > 20
+    for c in range(K if is_stiff else 0):
+        shares[c] = z[c] + reach * (entry[c] + weight * (c == label))
     softmax_derivative(z, K, label, False)
+    for c in range(K):
+        errors += (z[c] - entry[c] * inverse_weight) * (z[c] - entry[c] * inverse_weight)
+    signals.staleness += weight * errors
+    if is_stiff and errors > 0.1:  # one cautious step would move a margin by about 1, however wrong it is
+        implicit_softmax(shares, z, K, reach * weight)
+        for c in range(K):
+            z[c] = weight * (z[c] - (c == label)) - entry[c]
+        return
     for c in range(K):
         p = z[c] + (c == label)
         old = entry[c] * inverse_weight
@@ -50,7 +93,6 @@ cdef inline void multinomial_change(
         if reach * weight * top > 0.3 and 2 * p < top:
             top = (top - p) / log(top / larger(p, 1e-30 * top))  # the secant, so that a stale entry can fall quickly
         damping = 1 / (1 + reach * weight * top)
-        errors += (z[c] - old) * (z[c] - old)
         z[c] = (weight * z[c] - entry[c]) * damping
         shares[c] = top * damping
         excess += z[c]
@@ -58,7 +100,6 @@ cdef inline void multinomial_change(
     excess /= total
     for c in range(K):
         z[c] -= excess * shares[c]
-    signals.staleness += weight * errors
 
 
 cdef inline void damped_change(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from csaga._columns import ColumnStatistics, typical_size
+from csaga._columns import ColumnStatistics, huge_rows, typical_size
 from csaga._kernels import LaggedKernel
 from csaga._problem import Problem
 from csaga._resting import due_rows
@@ -37,6 +37,7 @@ class Steps(ABC):
 
     def __init__(self, problem: Problem, total_weight: float) -> None:
         self._problem = problem
+        self.huge_rows = huge_rows(problem.data.design, problem.weight)
         self._intercept_curvature = problem.curvature * total_weight
 
     @abstractmethod
@@ -66,7 +67,13 @@ class Steps(ABC):
         if problem.l1 == 0:
             return self.live
         pull = -kernel.mean_gradient if problem.positive else np.abs(kernel.mean_gradient)
-        return self.live & ((pull >= slack * problem.l1 * problem.factor_column) | (kernel.coef != 0)).any(axis=1)
+        is_wanted = ((pull >= slack * problem.l1 * problem.factor_column) | (kernel.coef != 0)).any(axis=1)
+        return self.live & (is_wanted | self._huge_columns)
+
+    @cached_property
+    def _huge_columns(self) -> Array:
+        """Always in the working set: without them a huge row's step would not be implicit, and its entry would leap."""
+        return np.asarray(abs(self._problem.data.design.matrix[self.huge_rows]).sum(axis=0)) > 0
 
     def apply(self, boldness: float) -> None:
         self.boldness = boldness
