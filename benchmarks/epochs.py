@@ -2,12 +2,14 @@
 
 import argparse
 import os
+import shutil
+import subprocess
+import sys
 import tempfile
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -51,7 +53,7 @@ def scipy_products(X: Any, count: int) -> float:
 
 
 def kernels(repeats: int) -> Iterator[Row]:
-    for name, epochs in ((TEXT, 10), ("text-677k", 2)):
+    for name, epochs in ((TEXT, 10), ("text-677k", 3)):
         X, y = load(name)
         measures: Measures = {
             "L2": our_epoch(X, y, epochs),
@@ -82,10 +84,18 @@ def classes(repeats: int) -> Iterator[Row]:
 
 
 def api(repeats: int) -> Iterator[Row]:
-    import pyximport
-
-    pyximport.install(build_dir=tempfile.gettempdir() + "/csaga-benchmark", language_level=3)
-    LinearFit = import_module("examples.cython_consumer.cython_consumer._fits").LinearFit
+    with tempfile.TemporaryDirectory() as folder:
+        example = shutil.copytree("examples/cython_consumer", Path(folder, "example"))
+        environment = {**os.environ, "PYTHONPATH": str(Path(csaga.__file__).parent.parent)}
+        subprocess.run(
+            [sys.executable, "setup.py", "-q", "build_ext", "-i"],
+            cwd=example,
+            env=environment,
+            check=True,
+            stdout=sys.stderr,
+        )
+        sys.path.insert(0, str(example))
+        from cython_consumer import LinearFit
 
     X, y = load(TEXT)
     fit = LinearFit(X, y, 1 / len(y), 0.0, STEP)

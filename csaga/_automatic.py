@@ -10,6 +10,7 @@ from csaga._problem import Problem
 from csaga._result import State
 from csaga._runner import Runner
 from csaga._steps import make_steps
+from csaga._travel import travel_from
 from csaga._types import Array
 
 _NOISE = 1e-13  # a relative rise of the objective that rounding can explain
@@ -23,8 +24,8 @@ class _Automatic(Runner):
     """The kernel works on centred columns, so its intercept and mean gradient are converted on the way in and out."""
 
     def __init__(self, problem: Problem, method: str, start: State) -> None:
-        self.problem, self.method = problem, method
-        self._steps = make_steps(problem)
+        self.problem, self._steps = problem, make_steps(problem, method)
+        self.method = method if method != "auto" else "point-saga" if self._steps.is_implicit else "saga"
         self._kernel, self._centre = self._steps.kernel, self._steps.centre
         self._huge = self._steps.huge_rows
         self._daring = 1.0  # what experience has done to the suggested boldness
@@ -91,8 +92,7 @@ class RandomOrder(_Automatic):
             self._fill_table(self._best.derivatives, self._best.gradient)
         self._lowest_signal = math.inf
         self._epochs_since_setback = 0
-        if method == "auto":
-            self.method = "point-saga" if self._steps.suggested_boldness() > 1 / 3 else "saga"
+        self._last_coef = np.array(self._kernel.coef, order="C")
 
     def rows(self, epoch: int) -> Array | None:
         self._epochs_since_setback += 1
@@ -107,23 +107,23 @@ class RandomOrder(_Automatic):
         boldness = self._boldness()
         if has_working_set or not boldness / 1.1 < steps.boldness < boldness * 1.1:
             steps.apply(boldness)
-        before, had_table = (self._kernel.coef.copy(), self._kernel.intercept.copy()), self._has_table
+        intercept, had_table = self._kernel.intercept.copy(), self._has_table
         self._run_kernel(rows)
+        travel = travel_from(self._last_coef, self._kernel.coef, steps.inverse)
+        travel += sum(move * move for move in (self._kernel.intercept - intercept).tolist()) / (
+            steps.intercept_step or 1
+        )
         self._has_table, self._is_evaluated = True, False
         if not self.signal < 100 * self._lowest_signal + 1e-30:
             self._lowest_signal = math.inf
             self.evaluate()
             return
         if had_table:
-            self._adapt(*before)
+            self._adapt(travel)
         self._lowest_signal = min(self._lowest_signal, self.signal)
 
-    def _adapt(self, coef: Array, intercept: Array) -> None:
+    def _adapt(self, travel: float) -> None:
         """Short steps hold the point back and long steps the table. The best step moves both equally far."""
-        kernel = self._kernel
-        move = kernel.coef - coef
-        travel = float(np.einsum("jk,jk", move, move * self._steps.inverse[:, None]))
-        travel += float(np.sum((kernel.intercept - intercept) ** 2)) / (self._steps.intercept_step or 1.0)
         if 0 < travel < math.inf and self._table_travel > 0:
             # The ratio swings with about the fifth power of the step, and lags it by some epochs.
             change = min(max((travel / self._table_travel) ** 0.08, 1 / 1.3), 1.3)
@@ -151,6 +151,7 @@ class RandomOrder(_Automatic):
             self._epochs_since_setback = 0
             self._move_to(self._best.coef, self._best.intercept)
             self._fill_table(self._best.derivatives, self._best.gradient)
+            self._last_coef[:] = self._kernel.coef
         return self._best
 
 
@@ -161,7 +162,7 @@ class FixedCycle(_Automatic):
     """
 
     def __init__(self, problem: Problem, method: str, start: State) -> None:
-        super().__init__(problem, "saga" if method == "auto" else method, start)
+        super().__init__(problem, method, start)
         self._current = Evaluation(problem, start.coef, start.intercept, with_gradient=True)
         self._anderson: Anderson | None = None
         self._columns = np.empty(0, np.intp)

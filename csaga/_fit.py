@@ -149,6 +149,8 @@ def _complaint(result: Result, runner: Runner, options: Options) -> str:
         remedy = "Rounding hides a gap this small: raise tol."
     elif options.alpha == 0:
         remedy = "Without a penalty there may be no optimum: set alpha above 0, or raise max_iter."
+    elif options.l1_ratio == 1:
+        remedy = "A pure L1 penalty is slow to certify: raise max_iter, alpha or tol, or use l1_ratio=0.99."
     elif runner.problem.data.order.is_fixed or options.method not in ("auto", "point-saga"):
         remedy = "Raise max_iter or alpha, or try method='auto' with order='reshuffle'."
     else:

@@ -13,7 +13,7 @@ from csaga._core cimport ProblemView, address, factor_of, rows_of, visit, weight
 from csaga._damped cimport Signals, damped_change
 from csaga._losses cimport derivative, implicit_derivative, softmax_derivative
 from csaga._rows cimport (
-    DENSE, PREFETCH, Row, column_at, pair_product, pair_scatter, row_of, row_product, row_start, scatter_before,
+    DENSE, PREFETCH, Row, column_at, pair_product, pair_scatter, product_after, row_of, row_start, scatter_before,
     value_at
 )
 
@@ -41,7 +41,7 @@ cdef extern from "_dispatch.h" nogil:
     "BLOCK_LOOP(lagged_steps)"
     int64_t lagged_steps(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
 
-METHODS = {"saga": SAGA, "sag": SAG, "point-saga": POINT_SAGA, "damped": DAMPED}
+METHODS = {"saga": SAGA, "sag": SAG, "point-saga": POINT_SAGA}
 
 # Below this scale, u - cumulative * g starts to lose digits.
 cdef double SMALLEST_SCALE = 1e-4
@@ -136,7 +136,7 @@ cdef inline int64_t run_scaled(
     cdef double* z = &single[0] if K == 1 else state.scratch
     cdef double step = state.column_step, keep = 1 - step * problem.l2, inverse_n = 1.0 / problem.X.n_rows
     cdef double share = state.share, scale, cumulative, advance, u_per_change
-    cdef int64_t t, i, c
+    cdef int64_t t, i, c, fetched = 0
     cdef Row row
     for t in range(start, stop):
         if state.scale < SMALLEST_SCALE:
@@ -152,7 +152,8 @@ cdef inline int64_t run_scaled(
         if state.method >= POINT_SAGA:  # its margin is taken after the mean gradient's part of the step
             scale, cumulative = state.scale, state.cumulative
         if K > 1:
-            row_product(row, state.fields, 2 * K, z)
+            product_after(row, fetched, state.fields, 2 * K, z)
+            fetched = row.length
         elif order == NULL:
             pair_product(row, state.fields, True, z)
         else:
@@ -352,10 +353,10 @@ cdef class LaggedKernel:
     def __dealloc__(self):
         destroy(&self.state)
 
-    def set_steps(self, double column_step, double intercept_step, double share):
-        """For the damped method, which is made with a step of 0 and so has no stamps."""
+    def set_steps(self, double column_step, double intercept_step, double share, bint is_implicit):
+        """For the automatic mode, whose kernel is made with a step of 0 and so has no stamps."""
         self.state.column_step, self.state.intercept_step = column_step, intercept_step
-        self.state.share = share
+        self.state.share, self.state.method = share, DAMPED if is_implicit else SAGA
 
     def epoch(self, const int64_t[::1] order):
         """Returns the signals of _damped.pxd, the first as a mean."""

@@ -5,13 +5,13 @@
 
 /* With several outputs, a sweep of the row handles a panel of them: few enough to stay in registers. */
 #define DEFINE_PANEL(size, Lanes, count) \
-    INLINE void product_##size(Row row, const double *table, int64_t stride, double *out) { \
+    INLINE void product_##size(Row row, int64_t fetched, const double *table, int64_t stride, double *out) { \
         Lanes sums[count] = {0}; \
         for (int64_t k = 0; k < row.length; k++) { \
             const Lanes *column = (const Lanes *)(table + J_AT(k) * stride); \
             double x = X_AT(k); \
             UNROLL for (int c = 0; c < count; c++) sums[c] += x * column[c]; \
-            if (size >= 16 && k + 8 < row.length) \
+            if (size >= 16 && k + 8 >= fetched && k + 8 < row.length) \
                 UNROLL for (int c = 0; c < size; c += 8) PREFETCH(table + J_AT(k + 8) * stride + c); \
         } \
         UNROLL for (int c = 0; c < count; c++) ((Lanes *)out)[c] = sums[c]; \
@@ -44,10 +44,15 @@ DEFINE_PANEL(1, double, 1)
         if (first < width) loop##_1(__VA_ARGS__, table + first, width, vector + first); \
     }
 
+/* row_product for several outputs, when the first `fetched` columns are already on their way. */
+INLINE void product_after(Row row, int64_t fetched, const double *table, int64_t width, double *out) {
+    EACH_PANEL(product, out, row, fetched)
+}
+
 /* out[0:width] = sum_j x_j * table[j * width : (j + 1) * width] */
 INLINE void row_product(Row row, const double *table, int64_t width, double *out) {
     if (width > 1) {
-        EACH_PANEL(product, out, row)
+        product_after(row, 0, table, width, out);
     } else if (row.layout & DENSE) {
         double sum = 0;
         SIMD_SUM(sum) for (int64_t j = 0; j < row.length; j++) sum += X_AT(j) * table[j];

@@ -35,6 +35,7 @@ cdef extern from "_row_loops.h" nogil:
     void row_scatter(Row row, double* table, int64_t width, const double* amounts)
     double squared_norm(Row row)
     int64_t count_disorder(Row row)
+    void product_after(Row row, int64_t fetched, const double* table, int64_t width, double* out)
     void scatter_before(Row row, Row next, double* table, int64_t width, const double* amounts)
     void pair_product(Row row, const double* table, bint is_streaming, double* out)
     void pair_scatter(Row row, double* table, double du, double dg)

@@ -22,6 +22,7 @@ _LARGE = 8.0  # a column whose mean square passes this many typical squared entr
 _SMALL = 30.0  # one whose squared entries are this many times below that is scaled up
 _INTERCEPT_SHARE = 0.25  # of the columns' boldness; large, since it stands in for centring sparse columns
 _WELL_CONDITIONED = 8.0  # L / (n l2) up to which one step is quick, however the columns are scaled
+_EXPLICIT = 0.1  # L / (n l2) up to which SAGA takes no more epochs than Point-SAGA, and each is cheaper
 _MOST_DECAY = 8.0  # n * step * l2: more gains nothing, and would make the lagged kernel fold its scale
 _RESTING_BOLDNESS = 0.8  # below this a fit takes so few epochs that a stale table entry would hold it back
 
@@ -32,6 +33,7 @@ class Steps(ABC):
     live: Array  # columns with any entries, as far as is known
     working: Array  # those that get a step; the others stay at zero
     boldness = intercept_step = typical_step = 0.0
+    is_implicit = True  # Point-SAGA's loss step rather than SAGA's
     cycle_caution = 1.0  # the share of the boldness that suits a fixed cycle
     inverse: Array  # 1 / step for each working column, or one value for all
 
@@ -90,7 +92,7 @@ class SharedStep(Steps):
 
     def __init__(self, problem: Problem, smoothness: float, total_weight: float) -> None:
         super().__init__(problem, total_weight)
-        self.kernel = LaggedKernel(problem.view, "damped", 0.0)
+        self.kernel = LaggedKernel(problem.view, "saga", 0.0)
         self.live = self.working = np.ones(problem.data.n_columns, dtype=bool)
         self._mean_smoothness = smoothness
 
@@ -121,7 +123,9 @@ class SharedStep(Steps):
         # While rows rest, each step also takes their share of the drift along the mean gradient.
         share = 1.0 if rows is None else min(len(rows) / self._problem.data.n_rows, 1.0)
         l2 = self._problem.l2
-        self.kernel.set_steps(1 / (share * (self.inverse[0] - l2) + l2), self.intercept_step / share, share)
+        self.kernel.set_steps(
+            1 / (share * (self.inverse[0] - l2) + l2), self.intercept_step / share, share, self.is_implicit
+        )
         return super().run(rows)
 
 
@@ -171,10 +175,14 @@ class ColumnSteps(Steps):
         return float(np.einsum("i,i", self._shares, self.working))
 
 
-def make_steps(problem: Problem) -> Steps:
+def make_steps(problem: Problem, method: str) -> Steps:
     is_plain = problem.l2 > 0 and problem.l1 == 0 and problem.factor is None and not problem.positive
     if is_plain and problem.mean_smoothness <= _WELL_CONDITIONED * problem.data.n_rows * problem.l2:
-        return SharedStep(problem, problem.mean_smoothness, 1.0)
+        shared = SharedStep(problem, problem.mean_smoothness, 1.0)
+        is_easy = problem.smoothness <= _EXPLICIT * problem.data.n_rows * problem.l2
+        has_heavy_rows = problem.weight is not None and problem.weight.max() > 8  # they would upset the intercept
+        shared.is_implicit = method == "point-saga" or has_heavy_rows or not is_easy
+        return shared
     statistics = problem.data.statistics(problem.fit_intercept)
     steps = ColumnSteps(problem, statistics)
     if is_plain and steps.are_nearly_equal():

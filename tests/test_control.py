@@ -68,6 +68,6 @@ def test_running_out_warns_once_at_the_caller():
 
 
 def test_auto_picks_by_conditioning():
-    picks = [csaga.solve(X, Y, alpha=alpha, method="auto", order="reshuffle").method for alpha in (1.0, 1e-3)]
+    picks = [csaga.solve(X, Y, alpha=alpha, method="auto", order="reshuffle").method for alpha in (2.0, 1e-3)]
     assert picks == ["saga", "point-saga"]
     assert np.isfinite(csaga.solve(X, Y, max_iter=0, tol=0, order="reshuffle").objective)

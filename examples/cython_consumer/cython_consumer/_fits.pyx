@@ -1,4 +1,4 @@
-# cython: language_level=3
+# cython: language_level=3, show_performance_hints=False
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t, uintptr_t
 
@@ -61,7 +61,9 @@ cdef class LinearFit:
     def run(self, int epochs, const int64_t[::1] order=None):
         if order is not None and len(order) != len(self.y):
             raise ValueError("order must have an entry for each row")
-        cdef const int64_t* rows = NULL if order is None else &order[0]
+        cdef const int64_t* rows = NULL
+        if order is not None:
+            rows = &order[0]
         with nogil:
             for _ in range(epochs):
                 check(capi.solver_epoch(self.solver, rows))

@@ -1,0 +1,3 @@
+from csaga._types import Array
+
+def travel_from(previous: Array, coef: Array, inverse_step: Array) -> float: ...
