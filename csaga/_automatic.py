@@ -58,9 +58,9 @@ class _Automatic(Runner):
         self.signal, self._table_travel = self._steps.run(rows)
 
     def _closed_by_huge_rows(self, rows: Array | None) -> Array | None:
-        """Any move of the point swings a huge row's loss, so its implicit step has the epoch's last word.
+        """Any move of the point swings a huge row's loss, so such rows are visited again at the end of an epoch.
 
-        It has it several times, since L1's threshold can swallow most of one step.
+        They are visited several times, since L1's threshold can swallow most of one step.
         """
         n_rows = self.problem.data.n_rows
         if len(self._huge) == 0:
@@ -86,17 +86,24 @@ class RandomOrder(_Automatic):
     def __init__(self, problem: Problem, method: str, start: State, is_cold: bool) -> None:
         super().__init__(problem, method, start)
         self._start = start
-        self._best = None if is_cold else Evaluation(problem, start.coef, start.intercept, with_gradient=True)
         self._is_evaluated = self._has_table = not is_cold
-        if self._best is not None:
-            self._fill_table(self._best.derivatives, self._best.gradient)
         self._lowest_signal = math.inf
-        self._epochs_since_setback = 0
+        self._epochs_since_restart = 0
         self._last_coef = np.array(self._kernel.coef, order="C")
+        self._restart_objective = 0.0
+        self._best = None if is_cold else Evaluation(problem, start.coef, start.intercept, with_gradient=True)
+        if self._best is not None:
+            self._restart_at(self._best)
+
+    def _restart_at(self, point: Evaluation) -> None:
+        self._move_to(point.coef, point.intercept)
+        self._fill_table(point.derivatives, point.gradient)
+        self._last_coef[:] = self._kernel.coef
+        self._restart_objective, self._epochs_since_restart = point.objective, 0
 
     def rows(self, epoch: int) -> Array | None:
-        self._epochs_since_setback += 1
-        due = self._steps.due_rows(epoch) if self._epochs_since_setback > 2 else None
+        self._epochs_since_restart += 1
+        due = self._steps.due_rows(epoch) if self._epochs_since_restart > 2 else None
         return self._closed_by_huge_rows(self.problem.data.order.rows(epoch, due))
 
     def epoch(self, rows: Array | None) -> None:
@@ -110,9 +117,8 @@ class RandomOrder(_Automatic):
         intercept, had_table = self._kernel.intercept.copy(), self._has_table
         self._run_kernel(rows)
         travel = travel_from(self._last_coef, self._kernel.coef, steps.inverse)
-        travel += sum(move * move for move in (self._kernel.intercept - intercept).tolist()) / (
-            steps.intercept_step or 1
-        )
+        shift = math.dist(self._kernel.intercept, intercept)
+        travel += shift * shift / (steps.intercept_step or 1)
         self._has_table, self._is_evaluated = True, False
         if not self.signal < 100 * self._lowest_signal + 1e-30:
             self._lowest_signal = math.inf
@@ -140,6 +146,8 @@ class RandomOrder(_Automatic):
         lowest = self.problem.null_model[1] if self._best is None else self._best.objective
         if now.objective <= lowest * (1 + _NOISE):
             self._best = now
+            if self._restart_objective > 1e4 * max(now.objective, self.problem.null_model[1]):
+                self._restart_at(now)  # the running mean gradient still holds the rounding errors of a far start
             return now
         if self._best is None:
             self._best = Evaluation(self.problem, self._start.coef, self._start.intercept)
@@ -148,10 +156,7 @@ class RandomOrder(_Automatic):
         else:
             self.setbacks = min(self.setbacks + 1, 20)
             self._daring /= 4
-            self._epochs_since_setback = 0
-            self._move_to(self._best.coef, self._best.intercept)
-            self._fill_table(self._best.derivatives, self._best.gradient)
-            self._last_coef[:] = self._kernel.coef
+            self._restart_at(self._best)
         return self._best
 
 

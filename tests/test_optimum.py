@@ -183,3 +183,10 @@ def test_the_vectorised_log_loss_is_accurate_at_any_margin():
         options = {"alpha": 0, "fit_intercept": False, "init": [margin], "max_iter": 0, "tol": 0, "step_size": 1}
         value = csaga.solve(np.ones((9, 1)), np.ones(9), **options).objective
         assert value == pytest.approx(np.logaddexp(0, -margin), rel=1e-15, abs=0)
+
+
+@pytest.mark.parametrize("distance", [1e6, 1e13])
+def test_a_far_start_leaves_no_trace_in_the_gap(distance, mode):
+    X, y = make_problem("squared_error", n=300)
+    result = csaga.solve(X, y, loss="squared_error", alpha=0.1, init=np.full(12, distance), **{**mode, "tol": 1e-8})
+    assert result.converged and 1 - optimum(X, y, "squared_error", 0.1) / result.objective <= result.gap
