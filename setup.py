@@ -1,4 +1,4 @@
-"""Compiles the Cython modules. CSAGA_SANITIZE=1 adds bounds checks and AddressSanitizer."""
+"""Compiles the Cython modules. CSAGA_SANITIZE=1 adds bounds checks and AddressSanitizer; CFLAGS=-O0 is honoured."""
 
 import os
 from glob import glob
@@ -18,8 +18,10 @@ class BuildExtensions(build_ext):
             # -fopenmp-simd honours `omp simd` pragmas and links no OpenMP runtime.
             flags = ["-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
             sanitizer = ["-fsanitize=address", "-fno-omit-frame-pointer"] if SANITIZE else []
+            if "-O0" not in os.environ.get("CFLAGS", "").split():
+                flags += ["-O1", "-g"] if SANITIZE else ["-O3", "-g0"]
             for extension in self.extensions:
-                extension.extra_compile_args = flags + sanitizer + (["-O1", "-g"] if SANITIZE else ["-O3", "-g0"])
+                extension.extra_compile_args = flags + sanitizer
                 extension.extra_link_args = sanitizer
         super().build_extensions()
 
