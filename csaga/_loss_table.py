@@ -10,9 +10,10 @@ from csaga._core import loss_constants
 from csaga._types import Array
 
 LOGISTIC, CLIPPED_MARGIN, CLIPPED_RESIDUAL = range(3)
-CLASSIFICATION_LOSSES = ("log_loss", "squared_hinge", "smooth_hinge", "modified_huber")
-REGRESSION_LOSSES = ("squared_error", "huber")
-LOSSES = CLASSIFICATION_LOSSES + REGRESSION_LOSSES  # in the order of built_in()
+# In the order of built_in()'s numbers.
+LOSSES = ("log_loss", "squared_hinge", "smooth_hinge", "modified_huber", "squared_error", "huber")
+REGRESSION_LOSSES = tuple(name for k, name in enumerate(LOSSES) if loss_constants(k, 1)[0] == CLIPPED_RESIDUAL)
+CLASSIFICATION_LOSSES = tuple(name for name in LOSSES if name not in REGRESSION_LOSSES)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""csaga's solvers for other Cython modules: ``from csaga cimport cython_api``. See docs/cython.md."""
+"""csaga's solvers for other Cython modules: ``cimport csaga.cython_api``. See docs/cython.md."""
 from libc.math cimport fabs, isfinite
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
