@@ -103,7 +103,7 @@ def api(repeats: int) -> Iterator[Row]:
         "Cython API": partial(seconds_per_epoch, fit.run, 20),
         "solve": our_epoch(X, y, 20, fit_intercept=True),
     }
-    yield from ratio_rows(TEXT, interleaved(measures, 5 * repeats), [("Cython API", "solve")])
+    yield from ratio_rows(TEXT, interleaved(measures, 3 * repeats), [("Cython API", "solve")])
 
 
 def reader(repeats: int) -> Iterator[Row]:
@@ -144,7 +144,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (kernels, classes, api, reader, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=9)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     with threadpool_limits(1):

@@ -145,8 +145,8 @@ def main() -> None:
     default = list(PROBLEMS)[:-1] if os.environ.get("CSAGA_DATA") else ["generated text"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=default)
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--limit", type=float, default=8.0, help="give up on a solver once a fit takes these seconds")
+    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--limit", type=float, default=5.0, help="give up on a solver once a fit takes these seconds")
     parser.add_argument("--output", type=Path, default=Path("build/race"), help="gets .md, .json and .png added")
     arguments = parser.parse_args()
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")  # for peers loaded later

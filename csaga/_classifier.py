@@ -1,5 +1,6 @@
 """Classification: labels, class weights, the split into outputs, and probabilities."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -26,10 +27,12 @@ def _has_probabilities(model: "Classifier") -> bool:
     return True
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class Classifier(ClassifierMixin, LinearModel):
-    loss: str
-    class_weight: Any
-    multi_class: str
+    loss: str = "log_loss"
+    gamma: float = 1.0
+    class_weight: dict[Any, float] | str | None = None
+    multi_class: str = "auto"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

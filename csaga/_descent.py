@@ -7,11 +7,11 @@ import numpy as np
 from csaga._certificate import Evaluation
 from csaga._problem import Problem
 from csaga._result import State
-from csaga._runner import Runner
+from csaga._runner import BestSoFar
 from csaga._types import Array
 
 
-class Descent(Runner):
+class Descent(BestSoFar):
     def __init__(self, problem: Problem, start: State) -> None:
         self.problem, self.method = problem, "gd"
         self.step_size = self._safe_step = 1 / (problem.smoothness or 1.0)
@@ -41,12 +41,3 @@ class Descent(Runner):
         problem = self.problem
         of_coef = point.gradient + problem.l2 * problem.factor_column * point.coef
         return np.vstack([of_coef, point.derivatives.mean(axis=0) * problem.fit_intercept])
-
-    def point(self) -> tuple[Array, Array]:
-        return self._best.coef, self._best.intercept
-
-    def evaluate(self) -> Evaluation:
-        return self._best
-
-    def state(self) -> State:
-        return State(*self.point())

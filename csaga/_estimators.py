@@ -1,20 +1,11 @@
-"""The four public estimators. scikit-learn reads parameters from each signature, so each spells them all out."""
+"""The four public estimators."""
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from csaga._checks import MAX_TABLE_BYTES
 from csaga._classifier import Classifier
-from csaga._monitor import Progress
 from csaga._regressor import Regressor
-
-
-def _store(estimator: object, arguments: dict[str, Any]) -> None:
-    for name, value in arguments.items():
-        if value is not estimator:
-            setattr(estimator, name, value)
 
 
 class CSAGAClassifier(Classifier):
@@ -36,61 +27,13 @@ class CSAGAClassifier(Classifier):
     gap_kind_, n_features_in_, feature_names_in_
     """
 
-    def __init__(
-        self,
-        *,
-        loss: str = "log_loss",
-        alpha: float = 1e-4,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        method: str = "saga",
-        order: str | ArrayLike = "shuffle-once",
-        step_size: float | str = "auto",
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        random_state: Any = 0,
-        callback: Callable[[Progress], object] | None = None,
-        verbose: int = 0,
-        gamma: float = 1.0,
-        positive: bool = False,
-        penalty_factor: ArrayLike | None = None,
-        max_table_bytes: float = MAX_TABLE_BYTES,
-        class_weight: dict[Any, float] | str | None = None,
-        multi_class: str = "auto",
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-    ) -> None:
-        _store(self, locals())
 
-
+@dataclass(kw_only=True, repr=False, eq=False)
 class SAGAClassifier(Classifier):
     """:class:`CSAGAClassifier` with the fastest defaults: ``method="auto", order="reshuffle"``."""
 
-    def __init__(
-        self,
-        *,
-        loss: str = "log_loss",
-        alpha: float = 1e-4,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        method: str = "auto",
-        order: str | ArrayLike = "reshuffle",
-        step_size: float | str = "auto",
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        random_state: Any = 0,
-        callback: Callable[[Progress], object] | None = None,
-        verbose: int = 0,
-        gamma: float = 1.0,
-        positive: bool = False,
-        penalty_factor: ArrayLike | None = None,
-        max_table_bytes: float = MAX_TABLE_BYTES,
-        class_weight: dict[Any, float] | str | None = None,
-        multi_class: str = "auto",
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-    ) -> None:
-        _store(self, locals())
+    method: str = "auto"
+    order: str | ArrayLike = "reshuffle"
 
 
 class CSAGARegressor(Regressor):
@@ -109,57 +52,13 @@ class CSAGARegressor(Regressor):
     gap_kind_, n_features_in_, feature_names_in_
     """
 
-    def __init__(
-        self,
-        *,
-        loss: str = "squared_error",
-        alpha: float = 1e-4,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        method: str = "saga",
-        order: str | ArrayLike = "shuffle-once",
-        step_size: float | str = "auto",
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        random_state: Any = 0,
-        callback: Callable[[Progress], object] | None = None,
-        verbose: int = 0,
-        epsilon: float = 1.0,
-        positive: bool = False,
-        penalty_factor: ArrayLike | None = None,
-        max_table_bytes: float = MAX_TABLE_BYTES,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-    ) -> None:
-        _store(self, locals())
 
-
+@dataclass(kw_only=True, repr=False, eq=False)
 class SAGARegressor(Regressor):
     """:class:`CSAGARegressor` with the fastest defaults: ``method="auto", order="reshuffle"``."""
 
-    def __init__(
-        self,
-        *,
-        loss: str = "squared_error",
-        alpha: float = 1e-4,
-        l1_ratio: float = 0.0,
-        fit_intercept: bool = True,
-        method: str = "auto",
-        order: str | ArrayLike = "reshuffle",
-        step_size: float | str = "auto",
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        random_state: Any = 0,
-        callback: Callable[[Progress], object] | None = None,
-        verbose: int = 0,
-        epsilon: float = 1.0,
-        positive: bool = False,
-        penalty_factor: ArrayLike | None = None,
-        max_table_bytes: float = MAX_TABLE_BYTES,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-    ) -> None:
-        _store(self, locals())
+    method: str = "auto"
+    order: str | ArrayLike = "reshuffle"
 
 
 ESTIMATORS = {kind.__name__: kind for kind in (CSAGAClassifier, SAGAClassifier, CSAGARegressor, SAGARegressor)}

@@ -16,6 +16,7 @@ from csaga._polish import is_tiny, polish
 from csaga._problem import Data, Problem
 from csaga._result import Result, fingerprint, public_point, starting_state
 from csaga._runner import Runner
+from csaga._textbook import Textbook
 from csaga._types import MatrixLike
 
 _EPOCHS_BEFORE_POLISH = 200  # by then a tiny problem is too ill-conditioned for a first-order method
@@ -106,6 +107,8 @@ def fit(problem: Problem, options: Options, init: Any = None) -> tuple[Result, s
         _state=replace(runner.state(), epochs=first_epoch + n_iter, fingerprint=fingerprint(problem)),
     )
     ran_out = options.tol > 0 and not result.converged and not stopped
+    if ran_out and isinstance(runner, Textbook):
+        runner.refuse_growth(answer, 10)  # a loss with a bounded slope never overflows: it only bounces about
     return result, _complaint(result, runner, options) if ran_out else None
 
 

@@ -1,18 +1,21 @@
 """What the classifiers and regressors share: input checks, one fit per output, and the linear prediction."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from joblib import Parallel, delayed
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from csaga import _checks
 from csaga._design import check_structure
 from csaga._fit import Options, fit, warn_once
+from csaga._monitor import Progress
 from csaga._problem import Data
 from csaga._result import Result
 from csaga._types import Array, MatrixLike
@@ -21,11 +24,26 @@ from csaga._types import Array, MatrixLike
 Task = Callable[[], tuple[Data, Array]]
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class LinearModel(BaseEstimator):
-    coef_: Array
-    intercept_: Any
-    warm_start: bool
-    n_jobs: int | None
+    """The fields are the parameters: a dataclass's __init__ only stores them, as scikit-learn requires."""
+
+    alpha: float = 1e-4
+    l1_ratio: float = 0.0
+    fit_intercept: bool = True
+    method: str = "saga"
+    order: str | ArrayLike = "shuffle-once"
+    step_size: float | str = "auto"
+    max_iter: int = 1000
+    tol: float = 1e-4
+    random_state: Any = 0
+    callback: Callable[[Progress], object] | None = None
+    verbose: int = 0
+    positive: bool = False
+    penalty_factor: ArrayLike | None = None
+    max_table_bytes: float = _checks.MAX_TABLE_BYTES
+    warm_start: bool = False
+    n_jobs: int | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -62,8 +80,8 @@ class LinearModel(BaseEstimator):
             outcomes = Parallel(n_jobs=self.n_jobs, prefer="threads")(calls)
         results = [result for result, _ in outcomes]
         warn_once([complaint for _, complaint in outcomes], stacklevel=6)
-        self.coef_ = np.vstack([result.coef for result in results])
-        self.intercept_ = np.hstack([result.intercept for result in results])
+        self.coef_: Array = np.vstack([result.coef for result in results])
+        self.intercept_: Any = np.hstack([result.intercept for result in results])
         self.n_iter_: Any = np.array([result.n_iter for result in results])
         self.objective_: Any = np.array([result.objective for result in results])
         self.gap_: Any = np.array([result.gap for result in results])

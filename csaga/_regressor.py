@@ -1,5 +1,6 @@
 """Regression on one target or several."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -15,7 +16,11 @@ from csaga._types import Array, MatrixLike
 _PER_OUTPUT = ("coef_", "intercept_", "n_iter_", "objective_", "gap_", "converged_", "history_")
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
+    loss: str = "squared_error"
+    epsilon: float = 1.0
+
     def fit(self, X: MatrixLike, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """`y` has a value for each row, or a column for each output."""
         self._fit_or_restore(self._fit, X, y, sample_weight)

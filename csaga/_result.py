@@ -65,7 +65,9 @@ def public_point(coef: Array, intercept: Array) -> tuple[Array, Any]:
 
 def fingerprint(problem: Problem) -> int:
     checksum = zlib.crc32(repr((problem.loss, problem.fit_intercept)).encode())
-    for array in (problem.y, problem.weight, problem.data.design.squared_norms.astype(np.float32)):
+    # Rounded to the leading bits, so that dense and sparse copies of a matrix agree.
+    norms = ((problem.data.design.squared_norms.view(np.int64) + 2**31) >> 32).astype(np.int32)
+    for array in (problem.y, problem.weight, norms):
         if array is not None:
             checksum = zlib.crc32(array.data, checksum)
     return checksum

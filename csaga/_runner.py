@@ -31,3 +31,18 @@ class Runner(ABC):
     def evaluate(self) -> Evaluation:
         """The point to return if the fit ended now."""
         return Evaluation(self.problem, *self.point())
+
+
+class BestSoFar(Runner):
+    """A runner that evaluates each epoch, and answers with the lowest point."""
+
+    _best: Evaluation
+
+    def point(self) -> tuple[Array, Array]:
+        return self._best.coef, self._best.intercept
+
+    def evaluate(self) -> Evaluation:
+        return self._best
+
+    def state(self) -> State:
+        return State(*self.point())

@@ -13,7 +13,7 @@ from csaga._finito import FinitoKernel
 from csaga._kernels import LaggedKernel
 from csaga._problem import Problem
 from csaga._result import State
-from csaga._runner import Runner
+from csaga._runner import BestSoFar, Runner
 from csaga._types import Array
 
 _BLOW_UP = 1e6  # times the starting objective
@@ -40,13 +40,16 @@ class Textbook(Runner):
 
     def evaluate(self) -> Evaluation:
         evaluation = super().evaluate()
+        self.refuse_growth(evaluation, _BLOW_UP)
+        return evaluation
+
+    def refuse_growth(self, evaluation: Evaluation, factor: float) -> None:
         problem = self.problem
-        if not evaluation.objective <= _BLOW_UP * problem.null_model[1]:
+        if not evaluation.objective <= factor * problem.null_model[1]:
             zero = State(np.zeros_like(evaluation.coef), np.zeros(problem.n_outputs))
             first = max(Evaluation(problem, s.coef, s.intercept).objective for s in (zero, self._start or zero))
-            if not evaluation.objective <= _BLOW_UP * first:
+            if not evaluation.objective <= factor * first:
                 raise self._diverged(f"the objective grew from {first:.3g} to {evaluation.objective:.3g}")
-        return evaluation
 
     def _diverged(self, symptom: str) -> DivergenceError:
         return DivergenceError(
@@ -130,7 +133,7 @@ class FullGradient(Textbook):
         return State(*self.point())
 
 
-class Backtracking(Runner):
+class Backtracking(BestSoFar):
     """step_size="auto" for a textbook method: whenever it falls behind its best point, go back and halve the step."""
 
     def __init__(self, build: Callable[[float, State | None], Textbook], step_size: float, start: State) -> None:
@@ -159,12 +162,3 @@ class Backtracking(Runner):
         best = self._best
         del self._inner  # two dense tables may not fit
         self._inner = self._build(self.step_size, State(best.coef, best.intercept, best.derivatives, best.gradient))
-
-    def point(self) -> tuple[Array, Array]:
-        return self._best.coef, self._best.intercept
-
-    def evaluate(self) -> Evaluation:
-        return self._best
-
-    def state(self) -> State:
-        return State(*self.point())

@@ -71,3 +71,9 @@ def test_auto_picks_by_conditioning():
     picks = [csaga.solve(X, Y, alpha=alpha, method="auto", order="reshuffle").method for alpha in (2.0, 1e-3)]
     assert picks == ["saga", "point-saga"]
     assert np.isfinite(csaga.solve(X, Y, max_iter=0, tol=0, order="reshuffle").objective)
+
+
+@pytest.mark.parametrize("method", ["saga", "sag", "finito", "gd"])
+def test_a_step_that_only_bounces_counts_as_diverged(method):
+    with pytest.raises(ValueError, match="diverged.*objective grew"):
+        csaga.solve(X, Y, method=method, step_size=1e4, max_iter=30)
