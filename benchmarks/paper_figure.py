@@ -12,7 +12,7 @@ DATA = ("australian", "covtype", "mushrooms", "RCV1 subsets")
 
 def cell(curve: compare.Curve) -> str:
     if not curve.seconds:
-        return "not run"
+        return "diverged" if "diverged" in curve.note else "not run"
     early = f" @{len(curve.seconds) - 1}" if len(curve.seconds) <= 30 else ""
     return f"{curve.suboptimality[-1]:.0e}{early}"
 
