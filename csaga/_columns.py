@@ -44,7 +44,7 @@ def typical_size(sizes: Array) -> float:
 
 def huge_rows(design: Design, weight: Array | None) -> Array:
     """The few largest rows, if they are far larger than most."""
-    sizes = design.squared_norms if weight is None else design.squared_norms * weight
+    sizes = design.weighted_squared_norms(weight)
     rows = np.flatnonzero(sizes > _HUGE * typical_size(sizes))
     return rows[np.argsort(-sizes[rows])[:_MOST_HUGE_ROWS]]
 

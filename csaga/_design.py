@@ -32,6 +32,9 @@ class Design:
     def __reduce__(self) -> tuple[Any, ...]:
         return make_design, (self.matrix,)
 
+    def weighted_squared_norms(self, weight: Array | None) -> Array:
+        return self.squared_norms if weight is None else self.squared_norms * weight
+
     def take(self, rows: Array) -> "Design":
         matrix = self.matrix[rows]
         return Design(matrix, _view_of(matrix), self.squared_norms[rows])

@@ -99,7 +99,7 @@ class Problem:
 
     @property
     def largest_l2(self) -> float:
-        return self.l2 * (1.0 if self.factor is None else float(self.factor.max()))
+        return self.l2 * float(self.factor_column.max())
 
     @property
     def factor_column(self) -> Array:
@@ -121,8 +121,7 @@ class Problem:
     @cached_property
     def mean_smoothness(self) -> float:
         """The mean Lipschitz constant of a row's loss gradient in the coefficients."""
-        sizes = self.data.design.squared_norms
-        return self.curvature * float(np.mean(sizes if self.weight is None else sizes * self.weight))
+        return self.curvature * float(self.data.design.weighted_squared_norms(self.weight).mean())
 
     @cached_property
     def null_model(self) -> tuple[Array, float]:
