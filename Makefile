@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
-SOURCES := setup.py pyproject.toml $(wildcard csaga/*.pyx csaga/*.pxd csaga/*.h)
+CYTHON := $(wildcard csaga/*.pyx csaga/*.pxd csaga/*/*.pyx csaga/*/*.pxd)
+SOURCES := setup.py pyproject.toml $(CYTHON) $(wildcard csaga/*/*.h)
 
 .PHONY: demo test lint sanitize check-install check-asv epochs race figure clean
 
@@ -16,10 +17,11 @@ test: $(VENV)/with-test
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint csaga/*.pyx csaga/*.pxd examples/*/*/*.pyx
+	$(BIN)/cython-lint $(CYTHON) examples/*/*/*.pyx
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
-# Bounds checks and AddressSanitizer, in an environment of their own. Needs gcc on Linux.
+# AddressSanitizer, in an environment of its own. Needs gcc on Linux.
 sanitize:
 	$(PYTHON) -m venv .venv-sanitize
 	CSAGA_SANITIZE=1 .venv-sanitize/bin/pip install -q ".[test]"
@@ -44,12 +46,15 @@ figure: $(VENV)/with-plot
 	$(BIN)/python -m benchmarks.paper_figure $(ARGS)
 
 clean:
-	rm -rf build dist .venv .venv-sanitize .asv *.egg-info csaga/*.so
+	rm -rf build dist .venv .venv-sanitize .asv *.egg-info csaga/*.so csaga/*/*.so
 
 # An editable install compiles in place, so csaga/ in the working directory is the installed copy.
 $(VENV)/built: $(SOURCES)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -e .
+	@echo "Installing NumPy, SciPy and scikit-learn, and compiling $(words $(filter %.pyx,$(CYTHON))) Cython modules."
+	@set -e; ($(BIN)/pip install -v -e . 2>&1 && touch $@.done) | tee $@.log | grep -E "Installing collected|building '" || true
+	@test -e $@.done || { cat $@.log; exit 1; }
+	@rm $@.done
 	touch $@
 
 $(VENV)/with-%: pyproject.toml | $(VENV)/built

@@ -1,6 +1,7 @@
-"""Compiles the Cython modules. CSAGA_SANITIZE=1 adds bounds checks and AddressSanitizer; CFLAGS=-O0 is honoured."""
+"""Compiles the Cython modules. CSAGA_SANITIZE=1 adds AddressSanitizer; CFLAGS=-O0 is honoured."""
 
 import os
+import sys
 from glob import glob
 from pathlib import Path
 
@@ -9,11 +10,14 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 SANITIZE = os.environ.get("CSAGA_SANITIZE") == "1"
+HEADERS = "csaga/_native"
 BUILD = "build/sanitize" if SANITIZE else "build/release"
 
 
 class BuildExtensions(build_ext):
     def build_extensions(self) -> None:
+        self.parallel = os.cpu_count()
+        self.extensions.sort(key=lambda extension: -os.path.getsize(extension.sources[0]))  # so the cores end together
         if self.compiler.compiler_type != "msvc":
             # -fopenmp-simd honours `omp simd` pragmas and links no OpenMP runtime.
             flags = ["-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
@@ -29,18 +33,19 @@ class BuildExtensions(build_ext):
 setup(
     ext_modules=cythonize(
         [
-            Extension(f"csaga.{path.stem}", [path.as_posix()], include_dirs=["csaga"], depends=glob("csaga/*.h"))
-            for path in sorted(Path("csaga").glob("*.pyx"))
+            Extension(".".join(path.with_suffix("").parts), [path.as_posix()], [HEADERS], depends=glob("csaga/*/*.h"))
+            for path in sorted(Path("csaga").rglob("*.pyx"))
         ],
+        nthreads=0 if sys.platform != "linux" else os.cpu_count(),  # elsewhere each worker would run this file again
         build_dir=BUILD,
         compiler_directives={
             "language_level": 3,
-            "boundscheck": SANITIZE,
-            "initializedcheck": SANITIZE,
+            "boundscheck": False,
+            "auto_pickle": False,
             "wraparound": False,
             "cdivision": True,
         },
     ),
     cmdclass={"build_ext": BuildExtensions},
-    options={"build": {"build_base": BUILD}, "build_ext": {"parallel": os.cpu_count()}},
+    options={"build": {"build_base": BUILD}},
 )

@@ -1,5 +1,6 @@
 """Fast, certified sparse linear models with cyclic SAGA."""
 
+import sys as _sys
 from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING, Any
@@ -11,15 +12,15 @@ if _find_spec("csaga._kernels") is None:
     )
 
 from csaga import datasets, theory
-from csaga._finite_sum import minimize_finite_sum
-from csaga._result import Result
-from csaga._solve import solve, solve_path
+from csaga._paper.finite_sum import minimize_finite_sum
+from csaga._solver.result import Result
+from csaga._solver.solve import solve, solve_path
 
 if TYPE_CHECKING:
     from csaga import compare, cython_api
-    from csaga._estimators import CSAGAClassifier, CSAGARegressor, SAGAClassifier, SAGARegressor
-    from csaga._libsvm import load_libsvm
-    from csaga._model_file import load_model, save_model
+    from csaga._estimators.model_file import load_model, save_model
+    from csaga._estimators.public import CSAGAClassifier, CSAGARegressor, SAGAClassifier, SAGARegressor
+    from csaga._io.libsvm import load_libsvm
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,11 +41,15 @@ __all__ = [
     "theory",
 ]
 
+# Pickles of version 0.1 name these modules.
+for _old, _new in {"_result": "_solver.result", "_finite_sum": "_paper.finite_sum"}.items():
+    _sys.modules[f"csaga.{_old}"] = _sys.modules[f"csaga.{_new}"]
+
 # Loaded on first use: scikit-learn alone takes longer to import than most fits take.
 _LAZY = {
-    **dict.fromkeys(["CSAGAClassifier", "CSAGARegressor", "SAGAClassifier", "SAGARegressor"], "_estimators"),
-    **dict.fromkeys(["load_model", "save_model"], "_model_file"),
-    "load_libsvm": "_libsvm",
+    **dict.fromkeys(["CSAGAClassifier", "CSAGARegressor", "SAGAClassifier", "SAGARegressor"], "_estimators.public"),
+    **dict.fromkeys(["load_model", "save_model"], "_estimators.model_file"),
+    "load_libsvm": "_io.libsvm",
 }
 
 

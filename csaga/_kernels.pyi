@@ -1,5 +1,5 @@
-from csaga._core import ProblemView
-from csaga._types import Array
+from csaga._base.types import Array
+from csaga._native.views import ProblemView
 
 class LaggedKernel:
     coef: Array

@@ -12,14 +12,15 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csaga import _checks, _plots
-from csaga._design import make_design
-from csaga._files import replacing
-from csaga._fit import Options, fit
-from csaga._loss_table import REGRESSION_LOSSES
-from csaga._orders import seed_from
-from csaga._sweep import METHODS, STEPS, Curve, Race
-from csaga._types import Array, MatrixLike, PathLike
+from csaga._base import checks
+from csaga._base.types import Array, MatrixLike, PathLike
+from csaga._io.files import replacing
+from csaga._paper import plots
+from csaga._paper.sweep import METHODS, STEPS, Curve, Race
+from csaga._problem.design import make_design
+from csaga._problem.losses import REGRESSION_LOSSES
+from csaga._problem.orders import seed_from
+from csaga._solver.fit import Options, fit
 
 __all__ = ["METHODS", "STEPS", "Comparison", "Curve", "Panel", "plot", "run"]
 
@@ -44,7 +45,7 @@ class Comparison:
 
     def save(self, path: PathLike) -> None:
         """Write the numbers as JSON or CSV, by the path's suffix."""
-        suffix = _checks.choice("the path's suffix", Path(path).suffix.lower(), (".csv", ".json"))
+        suffix = checks.choice("the path's suffix", Path(path).suffix.lower(), (".csv", ".json"))
         with replacing(path) as stream:
             self._write(stream, suffix)
 
@@ -77,7 +78,7 @@ def run(
     max_iter: int = 30,
     shuffle: bool = True,
     random_state: Any = 0,
-    max_table_bytes: float = _checks.MAX_TABLE_BYTES,
+    max_table_bytes: float = checks.MAX_TABLE_BYTES,
     full_sweep_bytes: float = 2**28,
     verbose: int = 1,
 ) -> Comparison:
@@ -98,13 +99,13 @@ def run(
     from tqdm import tqdm
 
     options = Options(loss=loss, fit_intercept=False, max_iter=max_iter, max_table_bytes=max_table_bytes)
-    _checks.integer("max_iter", max_iter, at_least=1)
-    _checks.number("full_sweep_bytes", full_sweep_bytes)
-    _checks.flag("shuffle", shuffle)
-    alpha = None if alpha is None else _checks.number("alpha", alpha, positive=True)
-    fractions = [_checks.number("each of fractions", value, positive=True, at_most=1) for value in fractions]
-    methods = [_checks.choice("each of methods", name, METHODS) for name in methods]
-    steps = sorted({_checks.number("each of steps", step, positive=True) for step in steps}, reverse=True)
+    checks.integer("max_iter", max_iter, at_least=1)
+    checks.number("full_sweep_bytes", full_sweep_bytes)
+    checks.flag("shuffle", shuffle)
+    alpha = None if alpha is None else checks.number("alpha", alpha, positive=True)
+    fractions = [checks.number("each of fractions", value, positive=True, at_most=1) for value in fractions]
+    methods = [checks.choice("each of methods", name, METHODS) for name in methods]
+    steps = sorted({checks.number("each of steps", step, positive=True) for step in steps}, reverse=True)
     if not (fractions and methods and steps):
         raise ValueError("fractions, methods and steps must not be empty")
     matrix = make_design(X).matrix
@@ -136,14 +137,14 @@ def run(
 
 def _targets(y: ArrayLike, loss: str, n_rows: int) -> Array:
     if loss in REGRESSION_LOSSES:
-        return _checks.vector("y", y, n_rows, "row")
+        return checks.vector("y", y, n_rows, "row")
     labels = np.asarray(y)
-    if labels.dtype.kind == "f" and np.any(_checks.finite_array("y", labels) % 1):
+    if labels.dtype.kind == "f" and np.any(checks.finite_array("y", labels) % 1):
         raise ValueError(f"y holds fractions, but loss={loss!r} needs classes")
     classes, numbered = np.unique(labels, return_inverse=True)
     if len(classes) < 2 or (len(classes) > 2 and loss != "log_loss"):
         raise ValueError(f"y must have two classes, or more for the log loss; got {len(classes)}")
-    return _checks.vector("y", 2 * numbered - 1 if len(classes) == 2 else numbered, n_rows, "row")
+    return checks.vector("y", 2 * numbered - 1 if len(classes) == 2 else numbered, n_rows, "row")
 
 
 def plot(comparisons: Comparison | Mapping[str, Comparison], path: PathLike | None = None, x: str = "both") -> Any:
@@ -151,9 +152,9 @@ def plot(comparisons: Comparison | Mapping[str, Comparison], path: PathLike | No
     subsample. Returns the matplotlib figure, and saves it if given a path. Needs the `plot` extra.
     """
     named = {"": comparisons} if isinstance(comparisons, Comparison) else comparisons
-    axes = ["epochs", "seconds"] if _checks.choice("x", x, ("epochs", "seconds", "both")) == "both" else [x]
-    figure = _plots.comparison_figure(named, axes)
+    axes = ["epochs", "seconds"] if checks.choice("x", x, ("epochs", "seconds", "both")) == "both" else [x]
+    figure = plots.comparison_figure(named, axes)
     if path is not None:
         with replacing(path) as stream:
-            figure.savefig(stream, format=_plots.image_format(path))
+            figure.savefig(stream, format=plots.image_format(path))
     return figure

@@ -5,12 +5,13 @@ from libc.string cimport memcpy, memset
 
 # One to a line: cythonize does not see a dependency in `from csaga cimport ...`.
 cimport csaga._kernels as _kernels
-cimport csaga._losses as _losses
-cimport csaga._passes as _passes
-cimport csaga._rows as _rows
-cimport csaga._scan as _scan
-cimport csaga._sum_kernel as _sum_kernel
-from csaga._core cimport Problem
+cimport csaga._native.lagged as _lagged
+cimport csaga._native.losses as _losses
+cimport csaga._native.passes as _passes
+cimport csaga._native.rows as _rows
+cimport csaga._native.scan as _scan
+cimport csaga._native.sum_kernel as _sum_kernel
+from csaga._native.views cimport Problem
 
 
 cdef struct CsrState:
@@ -19,7 +20,7 @@ cdef struct CsrState:
 
 cdef struct SolverState:
     Problem problem
-    _kernels.Lagged kernel
+    _lagged.Lagged kernel
     int64_t unsettled  # steps since every column was up to date
     bint diverged
     double* coef  # working space for reading the objective and gap
@@ -118,10 +119,9 @@ cdef int csr_free(Csr* matrix) noexcept nogil:
 
 
 cdef int check_targets(const Problem* problem) noexcept nogil:
-    cdef bint is_signed = problem.loss.family in (_losses.LOGISTIC, _losses.CLIPPED_MARGIN)
     cdef int64_t i
     for i in range(problem.X.n_rows):
-        if not fabs(problem.y[i]) <= 1e140 or (is_signed and fabs(problem.y[i]) != 1):
+        if not _losses.is_target(&problem.loss, problem.y[i]):
             return BAD_TARGET
     return OK
 
@@ -173,7 +173,7 @@ cdef int create(
         problem.weight = state.margins + n
         status = scale_weights(sample_weight, state.margins + n, n)
     if status == OK:
-        if _kernels.create(&state.kernel, problem, _kernels.SAG if method == SAG else _kernels.SAGA, step_size):
+        if _lagged.create(&state.kernel, problem, _lagged.SAG if method == SAG else _lagged.SAGA, step_size):
             status = NO_MEMORY
     if status:
         free(state)
@@ -188,8 +188,6 @@ cdef int solver_create(
 ) noexcept nogil:
     cdef _losses.Loss found
     cdef bint is_valid = _losses.built_in(&found, loss, loss_parameter)
-    if loss in (SMOOTH_HINGE, HUBER) and not (loss_parameter > 0 and isfinite(loss_parameter)):
-        is_valid = False
     return create(
         out, matrix, y, sample_weight, &found if is_valid else NULL, alpha, l1_ratio, fit_intercept, method, step_size
     )
@@ -199,7 +197,7 @@ cdef int solver_create_custom(
     Solver** out, const Csr* matrix, const double* y, const double* sample_weight, loss_function loss, void* context,
     double alpha, double l1_ratio, int fit_intercept, int method, double step_size,
 ) noexcept nogil:
-    cdef _losses.Loss own = _losses.Loss(_losses.CUSTOM, 0, 0, 0, loss, context)
+    cdef _losses.Loss own = _losses.from_function(loss, context)
     return create(
         out, matrix, y, sample_weight, &own if loss != NULL else NULL, alpha, l1_ratio, fit_intercept, method, step_size
     )
@@ -285,7 +283,7 @@ cdef int solver_gap(Solver* solver, double* gap) noexcept nogil:
     cdef int64_t i, j, n = problem.X.n_rows
     if problem.l1 + problem.l2 == 0:
         return NO_GAP
-    for i in range(n if problem.loss.family == _losses.CUSTOM else 0):
+    for i in range(n if problem.loss.custom != NULL else 0):
         _rows.row_product(_rows.row_of(&problem.X, i), state.coef, 1, state.margins + i)
         state.margins[i] += state.kernel.intercept[0]
     if problem.fit_intercept:
@@ -300,7 +298,7 @@ cdef int solver_gap(Solver* solver, double* gap) noexcept nogil:
 
 cdef int solver_free(Solver* solver) noexcept nogil:
     if solver != NULL:
-        _kernels.destroy(&(<SolverState*>solver).kernel)
+        _lagged.destroy(&(<SolverState*>solver).kernel)
     free(solver)
     return OK
 

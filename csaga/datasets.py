@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from csaga import _checks
-from csaga._orders import seed_from
-from csaga._types import Array
+from csaga._base import checks
+from csaga._base.types import Array
+from csaga._problem.orders import seed_from
 
 __all__ = ["make_text_classification"]
 
@@ -33,13 +33,13 @@ def make_text_classification(
     `words_per_row` non-zeros when the vocabulary is much larger than that. Labels are -1 and +1 for two classes,
     and count from 0 for more.
     """
-    _checks.integer("n_samples", n_samples, at_least=1)
-    _checks.integer("n_features", n_features, at_least=1)
-    _checks.integer("n_classes", n_classes, at_least=2)
-    _checks.integer("words_per_row", words_per_row, at_least=1)
-    _checks.number("label_noise", label_noise, at_most=1)
-    n_topics = max(_checks.integer("n_topics", n_topics, at_least=1), n_classes)
-    _checks.float_type(dtype)
+    checks.integer("n_samples", n_samples, at_least=1)
+    checks.integer("n_features", n_features, at_least=1)
+    checks.integer("n_classes", n_classes, at_least=2)
+    checks.integer("words_per_row", words_per_row, at_least=1)
+    checks.number("label_noise", label_noise, at_most=1)
+    n_topics = max(checks.integer("n_topics", n_topics, at_least=1), n_classes)
+    checks.float_type(dtype)
     rng = np.random.default_rng(seed_from(random_state))
 
     # A table of quantiles turns each Zipf draw into one look-up.

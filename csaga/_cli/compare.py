@@ -4,9 +4,11 @@ import argparse
 from contextlib import ExitStack
 from pathlib import Path
 
-from csaga import _checks, _plots, compare
+from csaga import compare
+from csaga._base import checks
 from csaga._cli import console
-from csaga._loss_table import LOSSES
+from csaga._paper import plots
+from csaga._problem.losses import LOSSES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,17 +25,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-iter", type=int, default=30, metavar="N", help="epochs in each run" + default)
     add("--no-shuffle", dest="shuffle", action="store_false", help="cycle through the rows as they are stored")
     add("--random-state", type=int, default=0, metavar="SEED", help="for the subsamples and orders" + default)
-    limit = _checks.MAX_TABLE_BYTES
+    limit = checks.MAX_TABLE_BYTES
     add("--max-table-bytes", type=float, default=limit, metavar="N", help="skip DIAG and Finito above this" + default)
     console.add_reader_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.output is not None:
-        suffix = _checks.choice("the output's suffix", Path(arguments.output).suffix.lower(), (".csv", ".json"))
+        suffix = checks.choice("the output's suffix", Path(arguments.output).suffix.lower(), (".csv", ".json"))
     if arguments.plot is not None:
-        image_format = _plots.image_format(arguments.plot)
-        _plots.new_figure(1, 1)  # a missing matplotlib should fail before the sweep
+        image_format = plots.image_format(arguments.plot)
+        plots.new_figure(1, 1)  # a missing matplotlib should fail before the sweep
     names = ("loss", "alpha", "fractions", "methods", "max_iter", "shuffle", "random_state", "max_table_bytes")
     with ExitStack() as stack:
         numbers, image = console.open_outputs(stack, [arguments.output, arguments.plot], [arguments.data])

@@ -7,8 +7,8 @@ import sys
 from contextlib import ExitStack
 from typing import Any, BinaryIO
 
-from csaga._files import replacing
-from csaga._libsvm import MAX_INDEX, Reader, Table
+from csaga._io.files import replacing
+from csaga._io.libsvm import MAX_INDEX, Reader, Table
 
 INDEX_BASES: dict[str, bool | str] = {"auto": "auto", "0": True, "1": False}
 

@@ -5,7 +5,8 @@ import time
 
 import numpy as np
 
-from csaga import _checks, datasets, solve
+from csaga import datasets, solve
+from csaga._base import checks
 from csaga._cli import console
 
 
@@ -15,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    n = _checks.integer("--rows", arguments.rows, at_least=4)
+    n = checks.integer("--rows", arguments.rows, at_least=4)
     X, y = datasets.make_text_classification(n + n // 4)
     training = X[:n]
     began = time.perf_counter()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from csaga._types import Array
+from csaga._base.types import Array
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from csaga._base.types import Array
 from csaga._cli import console
 from csaga._cli.labels import TrainingFile, as_numbers
-from csaga._libsvm import LARGEST_INDEX, Reader
-from csaga._types import Array
+from csaga._io.libsvm import LARGEST_INDEX, Reader
 
 Lines = Iterable[Iterable[Any]]
 
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from csaga._model_file import load_model
+    from csaga._estimators.model_file import load_model
 
     model = load_model(arguments.model)
     if arguments.proba and not hasattr(model, "predict_proba"):

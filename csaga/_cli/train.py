@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from csaga import _plots
-from csaga._checks import MAX_TABLE_BYTES
 from csaga._cli import console
 from csaga._cli.labels import TrainingFile, indicator
-from csaga._fit import Options
-from csaga._libsvm import Table
-from csaga._loss_table import LOSSES, REGRESSION_LOSSES
-from csaga._methods import METHODS
-from csaga._orders import ORDERS
+from csaga._io.libsvm import Table
+from csaga._paper import plots
+from csaga._problem.losses import LOSSES, REGRESSION_LOSSES
+from csaga._problem.orders import ORDERS
+from csaga._solver.fit import Options
+from csaga._solver.methods import METHODS
 
 _SOLVER_OPTIONS = (
     "loss alpha l1_ratio fit_intercept positive method order step_size max_iter tol random_state max_table_bytes"
@@ -37,36 +36,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--plot", metavar="IMAGE", help="draw the gap at each epoch: .png, .svg or .pdf (slows the fit)"
     )
     add = parser.add_argument_group("the problem").add_argument
-    add("--loss", choices=LOSSES, default="log_loss", help="squared_error and huber fit a regressor" + default)
-    add("--alpha", type=float, default=1e-4, help="the penalty's strength" + default)
-    add("--l1-ratio", type=float, default=0.0, metavar="R", help="the share of the penalty that is L1" + default)
+    add("--loss", choices=LOSSES, help="squared_error and huber fit a regressor" + default)
+    add("--alpha", type=float, help="the penalty's strength" + default)
+    add("--l1-ratio", type=float, metavar="R", help="the share of the penalty that is L1" + default)
     add("--no-intercept", dest="fit_intercept", action="store_false", help="fit no intercept")
     add("--positive", action="store_true", help="keep the weights non-negative")
-    add("--gamma", type=float, default=1.0, help="the width of smooth_hinge's quadratic part" + default)
-    add("--epsilon", type=float, default=1.0, help="where huber turns linear" + default)
+    add("--gamma", type=float, help="the width of smooth_hinge's quadratic part" + default)
+    add("--epsilon", type=float, help="where huber turns linear" + default)
     add("--class-weight", choices=("balanced",), help="weight the classes equally")
     add("--multi-class", choices=("auto", "multinomial", "ovr"), default="auto", help="ovr: one-vs-rest" + default)
     add("--multilabel", action="store_true", help="rows have comma-separated labels")
     add = parser.add_argument_group("the solver").add_argument
-    add("--method", choices=METHODS, default="saga", help="the update rule" + default)
-    add("--order", choices=ORDERS, default="shuffle-once", help="the rows of an epoch" + default)
-    add("--step-size", type=step_size, default="auto", metavar="H", help="auto, theory or a number" + default)
-    add("--max-iter", type=int, default=1000, metavar="N", help="the most epochs" + default)
-    add("--tol", type=float, default=1e-4, help="stop at this relative gap" + default)
-    add("--random-state", type=int, default=0, metavar="SEED", help="the order's seed" + default)
+    add("--method", choices=METHODS, help="the update rule" + default)
+    add("--order", choices=ORDERS, help="the rows of an epoch" + default)
+    add("--step-size", type=step_size, metavar="H", help="auto, theory or a number" + default)
+    add("--max-iter", type=int, metavar="N", help="the most epochs" + default)
+    add("--tol", type=float, help="stop at this relative gap" + default)
+    add("--random-state", type=int, metavar="SEED", help="the order's seed" + default)
     add("--n-jobs", type=int, metavar="N", help="classes or labels to fit at once; -1 is one for each core")
-    add("--max-table-bytes", type=float, default=MAX_TABLE_BYTES, metavar="N", help="finito's limit" + default)
+    add("--max-table-bytes", type=float, metavar="N", help="finito's limit" + default)
     console.add_reader_arguments(parser)
+    parser.set_defaults(**{name: getattr(Options, name) for name in [*_SOLVER_OPTIONS.split(), "gamma", "epsilon"]})
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from csaga._model_file import write_model
+    from csaga._estimators.model_file import write_model
 
     model = _estimator(arguments)
     is_classifier = arguments.loss not in REGRESSION_LOSSES
     if arguments.plot is not None:
-        image_format = _plots.image_format(arguments.plot)
-        _plots.new_figure(1, 1)  # a missing matplotlib should fail before the fit
+        image_format = plots.image_format(arguments.plot)
+        plots.new_figure(1, 1)  # a missing matplotlib should fail before the fit
         model.callback = _measure_gap
     with ExitStack() as stack:
         model_file, image = console.open_outputs(stack, [arguments.output, arguments.plot], [arguments.data])
@@ -82,9 +82,7 @@ def run(arguments: argparse.Namespace) -> None:
         write_model(model.set_params(callback=None, verbose=0), model_file)
         if image is not None:
             measure = "duality gap" if model.gap_kind_ == "duality" else "optimality residual"
-            figure = _plots.convergence_figure(
-                model.history_ if is_classifier else [model.history_], model.tol, measure
-            )
+            figure = plots.convergence_figure(model.history_ if is_classifier else [model.history_], model.tol, measure)
             figure.savefig(image, format=image_format)
     console.report(
         {"rows": table.X.shape[0], "features": table.X.shape[1], **seconds, **_summary(model)}, arguments.json
@@ -108,7 +106,7 @@ def _measure_gap(progress: Any) -> bool:
 
 
 def _estimator(arguments: argparse.Namespace) -> Any:
-    from csaga._estimators import CSAGAClassifier, CSAGARegressor
+    from csaga._estimators.public import CSAGAClassifier, CSAGARegressor
 
     shared = {name: getattr(arguments, name) for name in _SOLVER_OPTIONS.split()}
     Options(gamma=arguments.gamma, epsilon=arguments.epsilon, **shared)  # refuses bad values before a long read

@@ -1,0 +1,1 @@
+"""Files: the LIBSVM reader with its parser, and atomic writes."""

@@ -1,0 +1,79 @@
+"""The small loops that run between epochs: a shuffle, the choice of rows, and the distance moved."""
+from libc.stdint cimport int64_t, uint16_t, uint64_t
+from libc.string cimport memcpy
+
+from csaga._native.losses cimport activity
+from csaga._native.views cimport Problem, ProblemView, address, doubles, integers, weight_of
+
+import numpy as np
+
+cdef enum:
+    LONGEST_WAIT = 8
+    PHASES = 840  # every wait divides it
+
+cdef double BUSY_SHARE = 0.8  # of the mean curvature: a row above it is due in every epoch
+cdef uint16_t DUE[PHASES]  # bit w says whether a row with wait w is due in this phase
+DUE = [sum([1 << wait for wait in range(1, LONGEST_WAIT + 1) if phase % wait == 0]) for phase in range(PHASES)]
+
+
+def permutation_from(bits):
+    """Fisher and Yates's shuffle. Overwrites the 64-bit draws with the permutation that they choose."""
+    cdef uint64_t* slots = <uint64_t*>address(bits)
+    cdef int64_t i, other, n = len(bits)
+    with nogil:
+        for i in range(n):
+            # 52 bits, so that the product cannot round up to i + 1.
+            other = <int64_t>(<int64_t>(slots[i] >> 12) * ((i + 1) * 2.220446049250313e-16))
+            slots[i] = slots[other]
+            slots[other] = i
+    return bits.view("int64")
+
+
+def due_rows(ProblemView view, table, row_sizes, int64_t epoch, int64_t longest):
+    """Lets rows rest where the loss is nearly flat: their table entries barely change, so a visit is mostly wasted.
+
+    A row whose curvature is below a share of the mean is due every second epoch, and waits one more for each halving,
+    up to `longest`. `row_sizes` has each row's squared norm, with the intercept's part.
+    """
+    cdef Problem problem = view.problem
+    cdef int64_t i, wait, count = 0, n = problem.X.n_rows, K = problem.n_outputs, phase = epoch % PHASES
+    result = np.empty(n, np.int64)
+    cdef int64_t* rows = integers(result)
+    cdef double* curvatures = <double*>rows  # each is read before its slot is written
+    cdef const double* entries = doubles(table)
+    cdef const double* sizes = doubles(row_sizes)
+    cdef double total = 0, ratio
+    cdef uint64_t bits = 0
+    longest = min(longest, LONGEST_WAIT)
+    with nogil:
+        for i in range(n):
+            curvatures[i] = sizes[i] * activity(&problem.loss, problem.y[i], weight_of(&problem, i), entries + i * K, K)
+            total += curvatures[i]
+        total = n / (BUSY_SHARE * total + 1e-300)
+        for i in range(n):
+            ratio = curvatures[i] * total
+            memcpy(&bits, &ratio, 8)
+            wait = min(max(1024 - <int64_t>(bits >> 52 & 2047), 1), longest)  # 1 - floor(log2(ratio))
+            rows[count] = i
+            count += DUE[phase] >> wait & 1
+            phase = phase + 1 if phase + 1 < PHASES else 0
+    return result[:count]
+
+
+def travel_from(previous, coef, inverse_step):
+    """The sum of move^2 / step. Then `previous` holds `coef`. One inverse step stands for all columns'."""
+    cdef int64_t j, c, d = coef.shape[0], K = coef.shape[1], has_own = len(inverse_step) > 1
+    cdef int64_t stride = coef.strides[0] // sizeof(double)  # a kernel keeps other fields between the weights
+    cdef double* old = doubles(previous)
+    cdef const double* new = doubles(coef[:1])
+    cdef const double* inverse = doubles(inverse_step)
+    cdef double total = 0, squares, move
+    with nogil:
+        for j in range(d):
+            squares = 0
+            for c in range(K):
+                move = new[j * stride + c] - old[j * K + c]
+                old[j * K + c] = new[j * stride + c]
+                squares += move * move
+            total += squares * inverse[j * has_own]
+    return total

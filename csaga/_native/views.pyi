@@ -1,0 +1,11 @@
+from typing import Any
+
+from csaga._base.types import Array
+
+def loss_constants(number: int, parameter: float) -> tuple[float, float, float]: ...
+
+class MatrixView:
+    def __init__(self, values: Array, indices: Array | None, indptr: Array | None, shape: tuple[int, int]) -> None: ...
+
+class ProblemView:
+    def __init__(self, matrix: MatrixView, source: Any) -> None: ...

@@ -1,0 +1,49 @@
+"""The constants of Theorem 1 and its corollary in Park and Ryu, "Linear Convergence of Cyclic SAGA"."""
+
+import math
+from dataclasses import dataclass
+
+from csaga._base import checks
+from csaga._base.types import public
+
+
+@public("csaga.theory")
+@dataclass(frozen=True)
+class Constants:
+    """A sum of `n` components, each `mu`-strongly convex with an `L`-Lipschitz gradient."""
+
+    n: int
+    L: float
+    mu: float
+
+    def __post_init__(self) -> None:
+        checks.integer("n", self.n, at_least=1)
+        checks.number("mu", self.mu, positive=True, at_most=checks.number("L", self.L, positive=True))
+
+    @property
+    def kappa(self) -> float:
+        return self.L / self.mu
+
+    @property
+    def step_bound(self) -> float:
+        """V converges linearly for any step up to this."""
+        return 1 / (65 * math.sqrt(self.n * (self.n + 1.0)) * self.L * self.kappa)
+
+    @property
+    def step(self) -> float:
+        """The step for which `rate` holds."""
+        return self.step_bound / 2
+
+    @property
+    def rate(self) -> float:
+        """V(k + n) <= rate * V(k)."""
+        return 1 - self._decrease
+
+    @property
+    def _decrease(self) -> float:
+        return 1 / (368 * self.kappa * self.kappa)
+
+    def value_bound(self, epochs: int, initial_lyapunov: float) -> float:
+        """The corollary's bound on f(x) - f* after `epochs` epochs. A table filled at x0 has V(0) = |x0 - x*|^2."""
+        shrinkage = math.exp(checks.integer("epochs", epochs) * math.log1p(-self._decrease))
+        return self.L / 2 * shrinkage * checks.number("initial_lyapunov", initial_lyapunov)

@@ -1,3 +1,0 @@
-from csaga._types import Array
-
-def permutation_from(bits: Array) -> Array: ...

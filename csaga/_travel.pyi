@@ -1,3 +1,0 @@
-from csaga._types import Array
-
-def travel_from(previous: Array, coef: Array, inverse_step: Array) -> float: ...

@@ -1,0 +1,180 @@
+"""Calls the exported C functions through ctypes. examples/cython_consumer covers compiling against them."""
+
+import ctypes as c
+import json
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from reference import LOSSES, loss_and_derivative, make_problem, objective, optimum, recurrence
+
+import csaga
+from csaga import cython_api
+
+RELEASED = json.loads((Path(__file__).parents[1] / "release" / "0.1" / "cython-api.json").read_text())
+K = SimpleNamespace(**RELEASED["constants"])
+capsule_name = c.PYFUNCTYPE(c.c_char_p, c.py_object)(("PyCapsule_GetName", c.pythonapi))
+capsule_pointer = c.PYFUNCTYPE(c.c_void_p, c.py_object, c.c_char_p)(("PyCapsule_GetPointer", c.pythonapi))
+SCALARS = {"int": c.c_int, "int64_t": c.c_int64, "double": c.c_double, "char const *": c.c_char_p}
+DOUBLES = c.POINTER(c.c_double)
+
+
+def call(name, *arguments):
+    signature = RELEASED["functions"][name]
+    returned, parameters = signature.rstrip(")").split("(")
+    types = [SCALARS.get(kind, c.c_void_p) for kind in parameters.split(", ") if kind != "void"]
+    address = capsule_pointer(cython_api.__pyx_capi__[name], signature.encode())
+    arguments = [value.ctypes.data if isinstance(value, np.ndarray) else value for value in arguments]
+    return c.CFUNCTYPE(SCALARS[returned.strip()], *types)(address)(*arguments)
+
+
+def create(function, *arguments):
+    handle = c.c_void_p(1)
+    status = call(function, c.byref(handle), *arguments)
+    assert (handle.value is None) == (status != K.OK)
+    return status, handle
+
+
+def create_csr(X, **changes):
+    arguments = {"n_rows": X.shape[0], "n_columns": X.shape[1], "n_stored": X.data.size, "values": X.data}
+    arguments |= {"value_type": K.FLOAT32 if X.dtype == "f4" else K.FLOAT64, "indices": X.indices, "indptr": X.indptr}
+    arguments |= {"index_type": K.INT32 if X.indices.dtype == "i4" else K.INT64}
+    return create("csr_create", *(arguments | changes).values())
+
+
+def create_solver(X, y, function="solver_create", **changes):
+    matrix = create_csr(X)[1]
+    arguments = {"matrix": matrix, "targets": y, "weight": None, "loss": K.LOG_LOSS, "parameter": 1.0, "alpha": 0.05}
+    arguments |= {"l1_ratio": 0.0, "fit_intercept": 1, "method": K.SAGA, "step": 0.03}
+    result = create(function, *(arguments | changes).values())
+    call("csr_free", matrix)
+    return result
+
+
+def read_out(solver):
+    out = np.zeros(15)
+    assert call("solver_coefficients", solver, out, out[12:]) == K.OK
+    assert call("solver_objective", solver, out[13:]) == call("solver_gap", solver, out[14:]) == K.OK
+    return out[:12], *out[12:]
+
+
+def test_released_signatures_and_constants_are_unchanged():
+    exported = {name: capsule_name(capsule).decode() for name, capsule in cython_api.__pyx_capi__.items()}
+    declarations = (Path(csaga.__file__).parent / "cython_api.pxd").read_text()
+    constants = {name: int(value) for name, value in re.findall(r"^    ([A-Z_0-9]+) = (\d+)", declarations, re.M)}
+    assert call("api_version") == constants.pop("API_VERSION") >= 1
+    assert (exported, constants) == (RELEASED["functions"], RELEASED["constants"])
+    assert re.findall("^ctypedef .*", declarations, re.M) == RELEASED["callbacks"]
+    assert re.findall(r"^from (\S+)", declarations, re.M) == ["libc.stdint"]
+    assert len({call("status_text", status) for status in range(-1, 20)}) == 20
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("method", "l1_ratio"), [("saga", 0), ("saga", 0.5), ("sag", 0)])
+@pytest.mark.parametrize("types", [("f4", "i4"), ("f4", "i8"), ("f8", "i4"), ("f8", "i8")])
+def test_steps_in_any_batches_follow_the_recurrence(loss, method, l1_ratio, types):
+    dense, y = make_problem(loss)
+    X, weight, rows = sp.csr_array(dense.astype(types[0])), np.arange(40.0) % 3, np.arange(150) ** 2 % 37
+    X.indices, X.indptr = X.indices.astype(types[1]), X.indptr.astype(types[1])
+    changes = {"loss": getattr(K, loss.upper()), "method": getattr(K, method.upper()), "l1_ratio": l1_ratio}
+    solver = create_solver(X, y, weight=weight, **changes)[1]
+    assert call("solver_steps", solver, rows, 7) == K.OK
+    read_out(solver)
+    assert call("solver_steps", solver, rows[7:], 143) == call("solver_epoch", solver, None) == K.OK
+    coef, intercept, value, gap = read_out(solver)
+    call("solver_free", solver)
+    problem = {"alpha": 0.05, "l1_ratio": l1_ratio, "sample_weight": weight}
+    expected = recurrence(dense, y, [*rows, *range(40)], 0.03, loss, method=method, **problem)
+    assert_allclose(np.append(coef, intercept), np.append(*expected), atol=1e-11)
+    assert value == pytest.approx(objective(dense, y, coef, intercept, loss, **problem))
+    assert 1 - optimum(dense, y, loss, **problem) / value <= gap
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "squared_hinge", "huber"])
+@pytest.mark.parametrize("l1_ratio", [0.0, 1.0])
+def test_a_custom_loss_gets_a_true_gap_that_closes(loss, l1_ratio):
+    @c.CFUNCTYPE(c.c_double, c.c_double, c.c_double, DOUBLES, c.c_void_p)
+    def own(y, z, derivative, context):
+        value, derivative[0] = loss_and_derivative(loss, y, z)
+        return value
+
+    dense, y = make_problem(loss)
+    X, best = sp.csr_array(dense), optimum(dense, y, loss, 0.05, l1_ratio)
+    solver = create_solver(X, y, "solver_create_custom", loss=own, parameter=None, l1_ratio=l1_ratio)[1]
+    for epoch in range(150):
+        call("solver_epoch", solver, np.random.default_rng(epoch).permutation(40))
+        if epoch in (0, 3, 20, 149):
+            value, gap = read_out(solver)[2:]
+            assert 1 - best / value <= gap + 1e-14
+    call("solver_free", solver)
+    assert gap < 1e-3
+
+
+X, Y = sp.csr_array([[1.0, 2.0], [0.0, 3.0]]), np.array([1.0, -1.0])
+
+
+@pytest.mark.parametrize(
+    ("changes", "status"),
+    [
+        ({"values": None}, K.NULL_POINTER),
+        ({"n_rows": 0}, K.BAD_SIZE),
+        ({"value_type": K.INT32}, K.BAD_TYPE),
+        ({"n_stored": 2}, K.BAD_INDPTR),
+        ({"n_columns": 1}, K.BAD_INDEX),
+        ({"indices": np.zeros(3, np.int32)}, K.DUPLICATE_INDEX),
+        ({"values": np.full(3, np.nan)}, K.BAD_VALUE),
+        ({"n_columns": 2**60}, K.NO_MEMORY),
+    ],
+)
+def test_bad_matrices(changes, status):
+    assert create_csr(X, **changes)[0] == status
+
+
+@pytest.mark.parametrize(
+    ("changes", "status"),
+    [
+        ({"matrix": None}, K.NULL_POINTER),
+        ({"targets": np.array([0.0, 1.0])}, K.BAD_TARGET),
+        ({"weight": np.zeros(2)}, K.BAD_WEIGHT),
+        ({"loss": 99}, K.BAD_LOSS),
+        ({"loss": K.HUBER, "parameter": 0.0}, K.BAD_LOSS),
+        ({"alpha": np.nan}, K.BAD_PENALTY),
+        ({"method": K.SAG, "l1_ratio": 0.5}, K.BAD_METHOD),
+        ({"step": np.inf, "alpha": 0.0}, K.BAD_STEP),
+    ],
+)
+def test_bad_problems(changes, status):
+    assert create_solver(X, Y, **changes)[0] == status
+
+
+def test_bad_calls():
+    solver, out = create_solver(X, Y, loss=K.SQUARED_ERROR, alpha=0.0, step=50.0)[1], np.zeros(2)
+    assert call("solver_epoch", solver, np.array([0, 2])) == K.BAD_ORDER
+    assert call("solver_gap", solver, out) == K.NO_GAP
+    assert call("solver_steps", solver, np.zeros(999, np.int64), 999) == K.DIVERGED
+    assert call("solver_coefficients", solver, out, None) == K.DIVERGED
+    call("solver_free", solver)
+    for name, signature in RELEASED["functions"].items():
+        if name not in ("api_version", "status_text"):
+            assert call(name, *[0] * (signature.count(",") + 1)) == (K.OK if "free" in name else K.NULL_POINTER)
+
+
+def test_finite_sum():
+    @c.CFUNCTYPE(c.c_int, c.c_int64, DOUBLES, DOUBLES, c.c_void_p)
+    def gradient(i, x, out, context):
+        out[0] = (i + 1) * x[0] - 1
+        return i == 3
+
+    x = np.ones(1)
+    state = create("finite_sum_create", gradient, None, 3, 1, x, K.SAGA, 0.1)[1]
+    assert call("finite_sum_epoch", state, None) == call("finite_sum_steps", state, np.arange(3), 3) == K.OK
+    assert call("finite_sum_steps", state, np.array([3]), 1) == K.BAD_ORDER
+    call("finite_sum_point", state, x)
+    call("finite_sum_free", state)
+    assert x == csaga.minimize_finite_sum(lambda i, x: (i + 1) * x - 1, 3, [1], step_size=0.1, max_iter=2, tol=0).x
+    assert create("finite_sum_create", gradient, None, 4, 1, x, K.SAGA, 0.1)[0] == K.CALLBACK_FAILED
+    assert create("finite_sum_create", gradient, None, 2**62, 1, x, K.SAGA, 0.1)[0] == K.NO_MEMORY
