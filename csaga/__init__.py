@@ -18,23 +18,35 @@ from csaga._solver.solve import solve, solve_path
 
 if TYPE_CHECKING:
     from csaga import compare, cython_api
+    from csaga import dask as dask
     from csaga._estimators.model_file import load_model, save_model
-    from csaga._estimators.public import CSAGAClassifier, CSAGARegressor, SAGAClassifier, SAGARegressor
+    from csaga._estimators.onnx import register_onnx_converters
+    from csaga._estimators.public import (
+        CSAGAClassifier,
+        CSAGARegressor,
+        SAGAClassifier,
+        SAGAClassifierCV,
+        SAGARegressor,
+        SAGARegressorCV,
+    )
     from csaga._io.libsvm import load_libsvm
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CSAGAClassifier",
     "CSAGARegressor",
     "Result",
     "SAGAClassifier",
+    "SAGAClassifierCV",
     "SAGARegressor",
+    "SAGARegressorCV",
     "compare",
     "cython_api",
     "datasets",
     "load_libsvm",
     "load_model",
     "minimize_finite_sum",
+    "register_onnx_converters",
     "save_model",
     "solve",
     "solve_path",
@@ -47,8 +59,9 @@ for _old, _new in {"_result": "_solver.result", "_finite_sum": "_paper.finite_su
 
 # Loaded on first use: scikit-learn alone takes longer to import than most fits take.
 _LAZY = {
-    **dict.fromkeys(["CSAGAClassifier", "CSAGARegressor", "SAGAClassifier", "SAGARegressor"], "_estimators.public"),
+    **dict.fromkeys([name for name in __all__ if "SAGA" in name], "_estimators.public"),
     **dict.fromkeys(["load_model", "save_model"], "_estimators.model_file"),
+    "register_onnx_converters": "_estimators.onnx",
     "load_libsvm": "_io.libsvm",
 }
 
@@ -56,7 +69,7 @@ _LAZY = {
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
         return getattr(_import_module(f"csaga.{_LAZY[name]}"), name)
-    if name in __all__:
+    if name in __all__ or name == "dask":  # `from csaga import *` must not hide the real dask
         return _import_module(f"csaga.{name}")
     raise AttributeError(f"module 'csaga' has no attribute {name!r}")
 

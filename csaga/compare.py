@@ -17,10 +17,13 @@ from csaga._base.types import Array, MatrixLike, PathLike
 from csaga._io.files import replacing
 from csaga._paper import plots
 from csaga._paper.sweep import METHODS, STEPS, Curve, Race
+from csaga._problem.data import local_data
 from csaga._problem.design import make_design
 from csaga._problem.losses import REGRESSION_LOSSES
 from csaga._problem.orders import seed_from
-from csaga._solver.fit import Options, fit
+from csaga._problem.problem import Problem, make_problem
+from csaga._solver.fit import fit
+from csaga._solver.options import Options
 
 __all__ = ["METHODS", "STEPS", "Comparison", "Curve", "Panel", "plot", "run"]
 
@@ -99,6 +102,7 @@ def run(
     from tqdm import tqdm
 
     options = Options(loss=loss, fit_intercept=False, max_iter=max_iter, max_table_bytes=max_table_bytes)
+    replace(options, step_size=1.0)  # refuses a loss that these methods cannot take
     checks.integer("max_iter", max_iter, at_least=1)
     checks.number("full_sweep_bytes", full_sweep_bytes)
     checks.flag("shuffle", shuffle)
@@ -110,6 +114,7 @@ def run(
         raise ValueError("fractions, methods and steps must not be empty")
     matrix = make_design(X).matrix
     targets, seed = _targets(y, loss, matrix.shape[0]), seed_from(random_state)
+    n_outputs = int(targets.max()) + 1 if loss not in REGRESSION_LOSSES and targets.min() == 0 else 1
     scrambled = np.random.default_rng(seed).permutation(len(targets))
 
     panels: list[Panel] = []
@@ -118,12 +123,8 @@ def run(
             rows = scrambled[: math.ceil(round(fraction * len(targets), 6)) or 1]
             rows = rows if shuffle else np.sort(rows)
             settings = replace(options, alpha=alpha or 1 / len(rows), order="cyclic")
-            data = settings.data(matrix[rows], None)
-            # Classes are numbered on the whole data, since a subsample may lack some.
-            problem = replace(settings.problem(data, np.ones(len(rows))), y=targets[rows])
-            if loss not in REGRESSION_LOSSES and targets.min() == 0:
-                problem = replace(problem, n_outputs=int(targets.max()) + 1)
-            exact = fit(problem, replace(settings, tol=1e-14, max_iter=2000), None)[0]
+            problem = _subproblem(matrix[rows], targets[rows], n_outputs, settings)
+            exact = fit(problem, replace(settings, tol=1e-14, max_iter=2000)).result
             race = Race(problem, settings, seed, exact.objective, exact.gap)
             curves = {}
             for name in methods:
@@ -133,6 +134,12 @@ def run(
                 bar.update()
             panels.append(Panel(fraction, len(rows), settings.alpha, exact.objective, exact.gap, curves))
     return Comparison(loss, matrix.shape[1], panels)
+
+
+def _subproblem(X: MatrixLike, y: Array, n_outputs: int, options: Options) -> Problem:
+    """On X as it is, for the textbook methods. Classes are numbered on the whole data, since these rows may lack some."""
+    data, classes = local_data(X), np.arange(n_outputs) if n_outputs > 1 else None
+    return make_problem(data, data.per_row("y", y), None, options.loss_object, options.penalty(data), classes=classes)
 
 
 def _targets(y: ArrayLike, loss: str, n_rows: int) -> Array:

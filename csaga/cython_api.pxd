@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t
 
 
 cdef enum:
-    API_VERSION = 1  # of this file; api_version() gives the installed library's
+    API_VERSION = 2  # of this file; api_version() gives the installed library's
 
 cdef enum:  # statuses
     OK = 0
@@ -28,6 +28,9 @@ cdef enum:  # statuses
     DIVERGED = 16
     NO_GAP = 17
     CALLBACK_FAILED = 18
+    NOT_CONVERGED = 19
+    BAD_STOP = 20
+    INTERRUPTED = 21
 
 cdef enum:  # buffer types
     FLOAT32 = 1
@@ -42,6 +45,8 @@ cdef enum:  # losses
     MODIFIED_HUBER = 3
     SQUARED_ERROR = 4
     HUBER = 5
+    HINGE = 6
+    POISSON = 7
 
 cdef enum:  # methods
     SAGA = 0
@@ -70,6 +75,12 @@ cdef int csr_create(
     const void* values, int value_type, const void* indices, const void* indptr, int index_type,
 ) noexcept nogil
 cdef int csr_free(Csr* matrix) noexcept nogil
+
+cdef int fit(
+    const Csr* matrix, const double* y, const double* sample_weight, const double* offset, int loss,
+    double loss_parameter, double alpha, double l1_ratio, int fit_intercept, double tol, int64_t max_iter,
+    int warm_start, double* coef, double* intercept, double* objective, double* gap, int64_t* n_iter,
+) noexcept nogil
 
 cdef int solver_create(
     Solver** out, const Csr* matrix, const double* y, const double* sample_weight, int loss, double loss_parameter,

@@ -1,17 +1,22 @@
 """csaga's solvers for other Cython modules: ``cimport csaga.cython_api``. See docs/cython.md."""
+from cpython.buffer cimport PyBUF_READ
+from cpython.memoryview cimport PyMemoryView_FromMemory
 from libc.math cimport fabs, isfinite
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memset
 
 # One to a line: cythonize does not see a dependency in `from csaga cimport ...`.
 cimport csaga._kernels as _kernels
+cimport csaga._native.duality as _duality
 cimport csaga._native.lagged as _lagged
 cimport csaga._native.losses as _losses
 cimport csaga._native.passes as _passes
 cimport csaga._native.rows as _rows
 cimport csaga._native.scan as _scan
 cimport csaga._native.sum_kernel as _sum_kernel
-from csaga._native.views cimport Problem
+from csaga._native.views cimport Problem, doubles
+
+import numpy as np
 
 
 cdef struct CsrState:
@@ -23,7 +28,7 @@ cdef struct SolverState:
     _lagged.Lagged kernel
     int64_t unsettled  # steps since every column was up to date
     bint diverged
-    double* coef  # working space for reading the objective and gap
+    double* coef  # then the intercept. It and the rest are working space for reading the objective and gap.
     double* gradient
     double* derivatives
     double* margins
@@ -37,7 +42,7 @@ cdef int api_version() noexcept nogil:
     return API_VERSION
 
 
-cdef const char* TEXTS[19]
+cdef const char* TEXTS[22]
 TEXTS[:] = [
     "success",
     "a required pointer is NULL",
@@ -47,22 +52,25 @@ TEXTS[:] = [
     "a column index is out of range",
     "a row repeats a column index",
     "a value is NaN, infinite or too large to square",
-    "a target is not finite, or is not -1 or +1 under a classification loss",
+    "a target is not finite, is not -1 or +1 under a classification loss, or is a negative count",
     "sample weights must be finite, not negative and not all zero",
     "the loss is unknown, or its parameter is not positive",
     "alpha must be finite and not negative, and l1_ratio between 0 and 1",
-    "the method must be SAGA or SAG, and SAG cannot take an L1 penalty",
+    "the method must be SAGA or SAG; neither can take the hinge, which has a kink, nor SAG an L1 penalty",
     "step_size must be finite and positive, and step_size * alpha * (1 - l1_ratio) at most 2",
     "an entry of the order is out of range",
     "out of memory",
     "the iterates diverged: use a smaller step_size",
     "there is no duality gap without a penalty",
     "the gradient callback reported a failure",
+    "the fit ended with its gap above tol",
+    "tol must be finite and not negative, and max_iter not negative",
+    "the fit was interrupted",
 ]
 
 
 cdef const char* status_text(int status) noexcept nogil:
-    if 0 <= status <= CALLBACK_FAILED:
+    if 0 <= status <= INTERRUPTED:
         return TEXTS[status]
     return "unknown status"
 
@@ -152,22 +160,21 @@ cdef int create(
         return BAD_LOSS
     if not (0 <= alpha <= 1e140 and 0 <= l1_ratio <= 1):
         return BAD_PENALTY
-    if method != SAGA and (method != SAG or alpha * l1_ratio > 0):
+    if (method != SAGA and (method != SAG or alpha * l1_ratio > 0)) or not _losses.is_smooth(loss):
         return BAD_METHOD
     if not (step_size > 0 and step_size * alpha * (1 - l1_ratio) <= 2):
         return BAD_STEP
     cdef const CsrState* csr = <const CsrState*>matrix
     cdef int64_t n = csr.X.n_rows, d = csr.X.n_columns
-    cdef SolverState* state = <SolverState*>calloc(1, sizeof(SolverState) + (2 * d + 3 * n) * sizeof(double))
+    cdef SolverState* state = <SolverState*>calloc(1, sizeof(SolverState) + (2 * d + 1 + 3 * n) * sizeof(double))
     if state == NULL:
         return NO_MEMORY
     state.coef = <double*>(state + 1)
-    state.gradient, state.derivatives = state.coef + d, state.coef + 2 * d
+    state.gradient, state.derivatives = state.coef + d + 1, state.coef + 2 * d + 1
     state.margins = state.derivatives + n
     cdef Problem* problem = &state.problem
     problem.X, problem.variant, problem.y, problem.n_outputs, problem.loss = csr.X, csr.variant, y, 1, loss[0]
     problem.l1, problem.l2, problem.fit_intercept = alpha * l1_ratio, alpha * (1 - l1_ratio), fit_intercept != 0
-    problem.margins = state.margins
     cdef int status = check_targets(problem)
     if status == OK and sample_weight != NULL:
         problem.weight = state.margins + n
@@ -203,6 +210,72 @@ cdef int solver_create_custom(
     )
 
 
+cdef borrowed(const void* start, int64_t count, str dtype):
+    if start == NULL or count == 0:
+        return np.empty(0, dtype) if count == 0 else None
+    return np.frombuffer(PyMemoryView_FromMemory(<char*>start, count * int(dtype[1]), PyBUF_READ), dtype)
+
+
+cdef int fit(
+    const Csr* matrix, const double* y, const double* sample_weight, const double* offset, int loss,
+    double loss_parameter, double alpha, double l1_ratio, int fit_intercept, double tol, int64_t max_iter,
+    int warm_start, double* coef, double* intercept, double* objective, double* gap, int64_t* n_iter,
+) noexcept nogil:
+    if matrix == NULL or y == NULL or coef == NULL or (fit_intercept and intercept == NULL):
+        return NULL_POINTER
+    cdef Problem problem
+    problem.X, problem.y = (<const CsrState*>matrix).X, y
+    cdef int64_t i, n = problem.X.n_rows, d = problem.X.n_columns, n_stored = _rows.row_start(&problem.X, n)
+    cdef double total = sample_weight == NULL
+    if not _losses.built_in(&problem.loss, loss, loss_parameter):
+        return BAD_LOSS
+    if not (0 <= alpha <= 1e140 and 0 <= l1_ratio <= 1):
+        return BAD_PENALTY
+    if not (tol >= 0 and isfinite(tol) and max_iter >= 0):
+        return BAD_STOP
+    if check_targets(&problem):
+        return BAD_TARGET
+    for i in range(n if sample_weight != NULL else 0):
+        if not 0 <= sample_weight[i] <= 1e140:
+            return BAD_WEIGHT
+        total += sample_weight[i]
+    if total == 0:
+        return BAD_WEIGHT
+    with gil:
+        try:
+            from csaga._solver.from_buffers import fit_buffers
+
+            index_type = "i8" if problem.X.layout & _rows.INT64 else "i4"
+            arrays = (
+                borrowed(problem.X.values, n_stored, "f4" if problem.X.layout & _rows.FLOAT32 else "f8"),
+                borrowed(problem.X.indices, n_stored, index_type),
+                borrowed(problem.X.indptr, n + 1, index_type),
+            )
+            result = fit_buffers(
+                (n, d), arrays, (borrowed(y, n, "f8"), borrowed(sample_weight, n, "f8"), borrowed(offset, n, "f8")),
+                loss, loss_parameter,
+                (borrowed(coef, d, "f8"), intercept[0] if fit_intercept else 0.0) if warm_start else None,
+                alpha=alpha, l1_ratio=l1_ratio, fit_intercept=fit_intercept != 0, tol=tol, max_iter=max_iter,
+            )
+        except KeyboardInterrupt:
+            return INTERRUPTED
+        except MemoryError:
+            return NO_MEMORY
+        except Exception:  # all that is still unchecked is the offset and the start
+            return BAD_VALUE
+        found = np.ascontiguousarray(result.coef)
+        memcpy(coef, doubles(found), d * sizeof(double))
+        if intercept != NULL:
+            intercept[0] = result.intercept
+        if objective != NULL:
+            objective[0] = result.objective
+        if gap != NULL:
+            gap[0] = result.gap
+        if n_iter != NULL:
+            n_iter[0] = result.n_iter
+        return OK if result.converged or tol == 0 else NOT_CONVERGED
+
+
 cdef int check_order(const int64_t* order, int64_t count, int64_t n) noexcept nogil:
     cdef int64_t t
     cdef bint is_outside = False
@@ -219,6 +292,7 @@ cdef int settle(SolverState* state) noexcept nogil:
     for j in range(state.problem.X.n_columns):
         state.coef[j] = state.kernel.fields[j * state.kernel.column_stride] + 0.0
         state.diverged |= not fabs(state.coef[j]) <= 1e140
+    state.coef[state.problem.X.n_columns] = state.kernel.intercept[0]
     state.diverged |= not fabs(state.kernel.intercept[0]) <= 1e140
     return DIVERGED if state.diverged else OK
 
@@ -268,8 +342,8 @@ cdef int solver_objective(Solver* solver, double* objective) noexcept nogil:
     if settle(state):
         return DIVERGED
     cdef int64_t n = state.problem.X.n_rows
-    objective[0] = _passes.loss_sum(&state.problem, state.coef, state.kernel.intercept, state.derivatives, NULL, 0, n)
-    objective[0] = objective[0] / n + _passes.penalty(&state.problem, state.coef)
+    objective[0] = _passes.loss_sum(&state.problem, state.coef, state.margins, state.derivatives, NULL, 0, n)
+    objective[0] = objective[0] / n + _duality.penalty_of(&state.problem, state.coef)
     return OK if isfinite(objective[0]) else DIVERGED
 
 
@@ -280,19 +354,22 @@ cdef int solver_gap(Solver* solver, double* gap) noexcept nogil:
     if status:
         return status
     cdef const Problem* problem = &state.problem
-    cdef int64_t i, j, n = problem.X.n_rows
+    cdef int64_t j, n = problem.X.n_rows
+    cdef double conjugate, scale, bound = 0
     if problem.l1 + problem.l2 == 0:
         return NO_GAP
-    for i in range(n if problem.loss.custom != NULL else 0):
-        _rows.row_product(_rows.row_of(&problem.X, i), state.coef, 1, state.margins + i)
-        state.margins[i] += state.kernel.intercept[0]
     if problem.fit_intercept:
-        _passes.balance_signs(state.derivatives, n, 1)
+        _duality.balance_signs(state.derivatives, n, 1, _duality.signs_of(state.derivatives, n, 1))
     memset(state.gradient, 0, problem.X.n_columns * sizeof(double))
     _passes.add_transposed(problem, state.derivatives, state.gradient, 0, n)
     for j in range(problem.X.n_columns):
         state.gradient[j] /= n
-    gap[0] = _passes.relative_gap(objective, _passes.dual_value(problem, state.derivatives, state.gradient), 0)
+    conjugate, scale = _duality.dual_penalty(problem, state.gradient)
+    if problem.l2 > 0:
+        bound = max(bound, -_passes.conjugate_sum(problem, state.derivatives, state.margins, 1) / n - conjugate)
+    if scale > 0:
+        bound = max(bound, -_passes.conjugate_sum(problem, state.derivatives, state.margins, scale) / n)
+    gap[0] = _duality.relative_gap(objective, bound, 0)
     return OK
 
 

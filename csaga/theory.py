@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from csaga._base import checks
 from csaga._base.types import MatrixLike
+from csaga._problem.data import local_data
 from csaga._problem.losses import make_loss
-from csaga._problem.problem import Data, smoothness
 from csaga._problem.theorem import Constants
 
 __all__ = ["Constants", "constants", "lyapunov"]
@@ -28,12 +28,20 @@ def constants(
     `fit_intercept` counts the column of ones in L. The theorem does not cover that problem, whose intercept has no
     penalty to make it strongly convex.
     """
-    curvature = make_loss(loss, gamma, 1.0).curvature_for(3 if checks.flag("multinomial", multinomial) else 1)
+    found = make_loss(loss, gamma, 1.0)
+    curvature = found.curvature_for(3 if checks.flag("multinomial", multinomial) else 1)
     mu = checks.number("alpha", alpha) * (1 - checks.number("l1_ratio", l1_ratio, at_most=1))
     if mu == 0:
         raise ValueError("the theorem needs strong convexity: alpha above 0 and l1_ratio below 1")
-    data = Data(X, sample_weight)
-    return Constants(data.n_rows, smoothness(data, curvature, checks.flag("fit_intercept", fit_intercept)) + mu, mu)
+    if not (found.is_smooth and curvature < np.inf):
+        raise ValueError(f"the theorem needs a bounded curvature, which loss={loss!r} lacks")
+    data = local_data(X)
+    if sample_weight is not None:
+        data = data.weighted(data.per_row("sample_weight", sample_weight, non_negative=True))
+    largest = (
+        data.row_sizes.largest_with_ones if checks.flag("fit_intercept", fit_intercept) else data.row_sizes.largest
+    )
+    return Constants(data.n_rows, curvature * float(largest) + mu, mu)
 
 
 def lyapunov(iterates: ArrayLike, x_star: ArrayLike) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq, minimize
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax, xlogy
 
 CLASSIFICATION = ["log_loss", "squared_hinge", "smooth_hinge", "modified_huber"]
 LOSSES = [*CLASSIFICATION, "squared_error", "huber"]
@@ -23,6 +23,10 @@ def loss_and_derivative(loss, y, z):
         return np.where(margin < 0, 0.5 - margin, short**2 / 2), -y * np.minimum(short, 1)
     if loss == "modified_huber":
         return np.where(margin < -1, -4 * margin, short**2), -y * np.minimum(2 * short, 4)
+    if loss == "hinge":
+        return short, -y * (margin < 1)
+    if loss == "poisson":
+        return np.exp(z) - y - y * z + xlogy(np.asarray(y, float), np.asarray(y, float)), np.exp(z) - y
     if loss == "squared_error":
         return residual**2 / 2, residual
     return np.where(abs(residual) <= 1, residual**2 / 2, abs(residual) - 0.5), np.clip(residual, -1, 1)
@@ -34,8 +38,10 @@ def make_problem(loss, n=40, d=12, density=0.3, seed=0):
     scores = X @ rng.normal(size=(d, 3)) + rng.normal(size=(n, 3))
     if loss == "multinomial":
         y = np.append([0, 1, 2], scores[3:].argmax(axis=1))
+    elif loss == "poisson":
+        y = rng.poisson(np.exp(np.clip(scores[:, 0] / 2, -3, 3))).astype(float)
     else:
-        y = np.where(scores[:, 0] > 0.3, 1.0, -1.0) if loss in CLASSIFICATION else scores[:, 0] + 1
+        y = np.where(scores[:, 0] > 0.3, 1.0, -1.0) if loss in [*CLASSIFICATION, "hinge"] else scores[:, 0] + 1
     return X, y
 
 
@@ -86,8 +92,8 @@ def recurrence(
     return w[..., :d], w[..., d]
 
 
-def objective(X, y, coef, intercept, loss, alpha, l1_ratio=0.0, sample_weight=None, penalty_factor=1.0, **_):
-    values = loss_and_derivative(loss, y, X @ coef.T + intercept)[0]
+def objective(X, y, coef, intercept, loss, alpha, l1_ratio=0.0, sample_weight=None, penalty_factor=1.0, offset=0, **_):
+    values = loss_and_derivative(loss, y, X @ coef.T + intercept + offset)[0]
     penalty = penalty_factor * ((1 - l1_ratio) / 2 * coef**2 + l1_ratio * abs(coef))
     return np.average(values, weights=sample_weight) + alpha * penalty.sum()
 

@@ -102,16 +102,3 @@ def vector(name: str, value: Any, length: int, per: str, *, non_negative: bool =
     if non_negative and array.min() < 0:
         raise ValueError(f"{name} must not be negative: entry {array.argmin()} is {array.min()}")
     return array
-
-
-def row_weights(sample_weight: Any, n_rows: int) -> Array | None:
-    """The weights scaled to mean 1, or None if they are all equal."""
-    if sample_weight is None:
-        return None
-    weight = vector("sample_weight", sample_weight, n_rows, "row", non_negative=True)
-    if weight.max() == 0:
-        raise ValueError("sample_weight is all zero: at least one weight must be non-zero")
-    if weight.min() == weight.max():
-        return None
-    weight = weight / weight.max()
-    return weight / weight.mean()

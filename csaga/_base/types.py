@@ -1,8 +1,8 @@
-"""Type aliases, and the public paths of classes."""
+"""Type aliases, and two decorators for classes and their attributes."""
 
 import os
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 from numpy.typing import NDArray
 
@@ -12,6 +12,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 Kind = TypeVar("Kind", bound=type)
+Value = TypeVar("Value")
 
 
 def public(module: str) -> Callable[[Kind], Kind]:
@@ -22,3 +23,16 @@ def public(module: str) -> Callable[[Kind], Kind]:
         return kind
 
     return rename
+
+
+class cached(Generic[Value]):
+    """functools.cached_property, less its lock: in Python 3.11 all instances share that, so threads would queue."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+        return value

@@ -6,11 +6,15 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import csaga
 from csaga._cli import compare, demo, predict, train
 from csaga._cli.console import notice
+from csaga._cli.messages import UsageError, in_flags
+from csaga._cli.training_flags import with_class_weights_joined
+from csaga._io.files import ENDING_SIGNALS
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -25,16 +29,19 @@ def make_parser() -> argparse.ArgumentParser:
     for name, module in {"train": train, "predict": predict, "compare": compare, "demo": demo}.items():
         command = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, command=name)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = make_parser().parse_args(argv)
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that draft files are removed
+    arguments = make_parser().parse_args(with_class_weights_joined(sys.argv[1:] if argv is None else argv))
+    # As Ctrl-C does, so that the other threads stop and draft files are removed. nohup's choice stands.
+    taken = [number for number in ENDING_SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, arguments)
             arguments.run(arguments)
         sys.stdout.flush()
         return 0
@@ -42,16 +49,32 @@ def main(argv: Sequence[str] | None = None) -> int:
         notice("interrupted")
         return 130
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush would complain
+        _discard_output()
         return 141
     except OSError as error:
         notice(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
-    except (ValueError, TypeError, MemoryError, ImportError) as error:
-        notice(f"error: {str(error) or 'out of memory'}")
+        _flush_or_discard()
+    except Exception as error:
+        cause = str(error) or ("out of memory" if isinstance(error, MemoryError) else type(error).__name__)
+        notice(f"error: {in_flags(cause, arguments)}")
+        return 2 if isinstance(error, UsageError) else 1
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
     return 1
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    notice(f"warning: {message}")
+def _flush_or_discard() -> None:
+    try:
+        sys.stdout.flush()
+    except OSError:
+        _discard_output()
+
+
+def _discard_output() -> None:
+    """Or Python's last flush would complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _show_warning(arguments: argparse.Namespace, message: Any, *_: Any, **__: Any) -> None:
+    notice(f"warning: {in_flags(str(message), arguments)}")

@@ -1,23 +1,31 @@
 """Run the paper's experiment on a LIBSVM file: each method at its best fixed step."""
 
 import argparse
+import sys
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from csaga import compare
 from csaga._base import checks
 from csaga._cli import console
+from csaga._cli.messages import checking_usage
 from csaga._paper import plots
-from csaga._problem.losses import LOSSES
+from csaga._problem.losses import LOSSES, make_loss
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     default = " (default: %(default)s)"
     add = parser.add_argument
     console.add_data_argument(parser)
-    add("-o", "--output", metavar="FILE", help="write every curve to a .csv or .json file")
+    add("-o", "--output", metavar="FILE", help="write every curve to a .csv or .json file; - is standard output")
     add("--plot", metavar="IMAGE", help="draw the curves: .png, .svg or .pdf")
-    add("--loss", choices=LOSSES, default="log_loss", help="with an L2 penalty and no intercept" + default)
+    add(
+        "--loss",
+        choices=[name for name in LOSSES if make_loss(name, 1, 1).is_smooth],
+        default="log_loss",
+        help="with an L2 penalty and no intercept" + default,
+    )
     add("--alpha", type=float, help="the penalty's strength (default: 1/n)")
     add("--fractions", type=float, nargs="+", default=[0.05, 0.1, 1.0], metavar="F", help="subsamples" + default)
     names = "; ".join(compare.METHODS)
@@ -31,24 +39,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.output is not None:
-        suffix = checks.choice("the output's suffix", Path(arguments.output).suffix.lower(), (".csv", ".json"))
-    if arguments.plot is not None:
-        image_format = plots.image_format(arguments.plot)
-        plots.new_figure(1, 1)  # a missing matplotlib should fail before the sweep
     names = ("loss", "alpha", "fractions", "methods", "max_iter", "shuffle", "random_state", "max_table_bytes")
+    options = {name: getattr(arguments, name) for name in names}
+    with checking_usage():
+        name = ".csv" if arguments.output in (None, "-", "/dev/stdout") else Path(arguments.output).suffix.lower()
+        suffix = checks.choice("the suffix of -o", name, (".csv", ".json"))
+        image_format = None if arguments.plot is None else plots.image_format(arguments.plot)
+        reader = console.reader_from(arguments)
+        checks.integer("max_iter", arguments.max_iter, at_least=1)
+        checks.integer("random_state", arguments.random_state)
+        checks.number("max_table_bytes", arguments.max_table_bytes)
+        checks.number("alpha", 1 if arguments.alpha is None else arguments.alpha, positive=True)
+        for fraction in arguments.fractions:
+            checks.number("fractions", fraction, positive=True, at_most=1)
+    if arguments.plot is not None:
+        plots.new_figure(1, 1)  # a missing matplotlib should fail before the sweep
+    say = partial(print, file=sys.stderr if console.is_standard_output(arguments.output) else sys.stdout)
     with ExitStack() as stack:
-        numbers, image = console.open_outputs(stack, [arguments.output, arguments.plot], [arguments.data])
-        table = console.read(console.reader_from(arguments), arguments)
-        options = {name: getattr(arguments, name) for name in names}
+        numbers, image = console.open_outputs(stack, [arguments.output, arguments.plot], arguments.data)
+        table = console.read(reader, arguments)
         comparison = compare.run(table.X, table.y, verbose=console.shows_progress(arguments), **options)
         if numbers is not None:
             comparison._write(numbers, suffix)
         if image is not None:
             compare.plot(comparison).savefig(image, format=image_format)
     for panel in comparison.panels:
-        print(f"\n{100 * panel.fraction:g}% of the rows: n = {panel.n_samples}, optimum {panel.optimum:.12g}")
-        print(f"{'method':18}{'step':>10}{'epochs':>8}{'seconds':>10}{'suboptimality':>15}")
+        say(f"\n{100 * panel.fraction:g}% of the rows: n = {panel.n_samples}, optimum {panel.optimum:.12g}")
+        say(f"{'method':18}{'step':>10}{'epochs':>8}{'seconds':>10}{'suboptimality':>15}")
         for name, curve in panel.curves.items():
             figures = ""
             if curve.seconds:
@@ -56,4 +73,4 @@ def run(arguments: argparse.Namespace) -> None:
                 figures = (
                     f"{step:>10}{len(curve.seconds) - 1:8}{curve.seconds[-1]:10.3f}{curve.suboptimality[-1]:15.1e}"
                 )
-            print(f"{name:18}{figures}  {curve.note}".rstrip())
+            say(f"{name:18}{figures}  {curve.note}".rstrip())

@@ -3,23 +3,39 @@
 import argparse
 import json
 import os
+import stat
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, BinaryIO
 
-from csaga._io.files import replacing
-from csaga._io.libsvm import MAX_INDEX, Reader, Table
+import numpy as np
+
+from csaga._base.types import Array
+from csaga._io.files import replacing, standard_output
+from csaga._io.libsvm import MAX_INDEX, Reader
+from csaga._io.pile import Table
 
 INDEX_BASES: dict[str, bool | str] = {"auto": "auto", "0": True, "1": False}
 
 
 def notice(message: str) -> None:
-    print(f"csaga: {message}", file=sys.stderr)
+    with suppress(OSError):  # after a hang-up there is no terminal
+        print(f"csaga: {message}", file=sys.stderr)
 
 
 def add_data_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="a LIBSVM file, plain or gz, bz2 or xz; - is standard input")
+    parser.add_argument(
+        "data",
+        nargs="+",
+        metavar="DATA",
+        help="LIBSVM files, read as one set: plain, gz, bz2 or xz; - is standard input",
+    )
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bars")
+
+
+def add_offset_arguments(add: Any) -> None:
+    add("--offset", metavar="FILE", help="a known part of each row's margin, one number a line")
+    add("--exposure", metavar="FILE", help="for --loss poisson: each row's exposure, whose logarithm is an offset")
 
 
 def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,29 +58,71 @@ def shows_progress(arguments: argparse.Namespace) -> bool:
 
 
 def read(reader: Reader, arguments: argparse.Namespace) -> Table:
-    source = sys.stdin.buffer if arguments.data == "-" else arguments.data
+    source = [sys.stdin.buffer if name == "-" else name for name in arguments.data]
     if not shows_progress(arguments):
         return reader.read(source)
     from tqdm import tqdm
 
-    size = os.path.getsize(arguments.data) if os.path.isfile(arguments.data) else None
+    size = sum(map(os.path.getsize, arguments.data)) if all(map(os.path.isfile, arguments.data)) else None
     with tqdm(total=size, unit="B", unit_scale=True, desc="reading", leave=False) as bar:
         return reader.read(source, bar.update)
 
 
-def open_outputs(stack: ExitStack, outputs: list[str | None], inputs: list[str]) -> list[BinaryIO | None]:
+def read_numbers(path: str | None, flag: str, n_rows: int) -> Array | None:
+    """A file with a number for each row. That is a LIBSVM file without features."""
+    if path is None:
+        return None
+    table = Reader().read(sys.stdin.buffer if path == "-" else path)
+    if table.X.nnz or len(table.y) != n_rows:
+        found = "index:value pairs" if table.X.nnz else f"{len(table.y)} numbers"
+        raise ValueError(f"{path} has {found}, but {flag} needs one number for each of the {n_rows} rows")
+    return table.y
+
+
+def read_offset(arguments: argparse.Namespace, n_rows: int) -> Array | None:
+    offset, exposure = (read_numbers(getattr(arguments, name), f"--{name}", n_rows) for name in ("offset", "exposure"))
+    if exposure is None:
+        return offset
+    if exposure.min() <= 0:
+        raise ValueError(
+            f"{arguments.exposure} has {exposure.min():g} in row {exposure.argmin() + 1}; exposures are positive"
+        )
+    return np.log(exposure) + (0 if offset is None else offset)
+
+
+def _identity(name: str, stream: Any) -> Any:
+    """Equal for two names of one regular file; None for a terminal, a pipe or a device."""
+    try:
+        status = os.fstat(stream.fileno()) if name == "-" else os.stat(name)
+    except (OSError, ValueError):
+        return None if name == "-" else os.path.realpath(name)
+    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None
+
+
+def open_outputs(stack: ExitStack, outputs: list[str | None], inputs: list[str | None]) -> list[BinaryIO | None]:
     """Opened before the work, so that a bad path fails at once. They replace their files when the stack closes."""
-    taken = {os.path.realpath(path) for path in inputs}
-    for path in filter(None, outputs):
-        if os.path.realpath(path) in taken:
-            raise ValueError(f"{path} is named twice: writing to it would destroy an input or another output")
-        taken.add(os.path.realpath(path))
-    return [None if path is None else stack.enter_context(replacing(path)) for path in outputs]
+    if inputs.count("-") > 1:
+        raise ValueError("standard input is named twice, and can be read only once")
+    taken = {_identity(name, sys.stdin) for name in inputs if name is not None}
+    for name in (name for name in outputs if name is not None):
+        if (identity := _identity(name, sys.stdout)) is not None and identity in taken:
+            raise ValueError(f"{name} is named twice: writing to it would destroy an input or another output")
+        taken.add(identity)
+    writers = [None if name is None else standard_output() if name == "-" else replacing(name) for name in outputs]
+    return [writer and stack.enter_context(writer) for writer in writers]
+
+
+def is_standard_output(name: str | None) -> bool:
+    try:
+        return name == "-" or (name is not None and os.path.samestat(os.stat(name), os.fstat(sys.stdout.fileno())))
+    except (OSError, ValueError):
+        return False
 
 
 def report(figures: dict[str, Any], as_json: bool, stream: Any = None) -> None:
     if as_json:
-        print(json.dumps(figures), file=stream)
+        # JSON has no NaN.
+        print(json.dumps({name: value if value == value else None for name, value in figures.items()}), file=stream)
         return
     width = max(map(len, figures))
     for name, value in figures.items():

@@ -8,6 +8,7 @@ import numpy as np
 from csaga import datasets, solve
 from csaga._base import checks
 from csaga._cli import console
+from csaga._cli.messages import checking_usage
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    n = checks.integer("--rows", arguments.rows, at_least=4)
+    with checking_usage():
+        n = checks.integer("--rows", arguments.rows, at_least=4)
     X, y = datasets.make_text_classification(n + n // 4)
     training = X[:n]
     began = time.perf_counter()

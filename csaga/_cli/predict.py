@@ -22,8 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Without -o, predictions go to standard output and the score to standard error."
     parser.add_argument("model", metavar="MODEL", help="a file from `csaga train` or csaga.save_model")
     console.add_data_argument(parser)
-    parser.add_argument("-o", "--output", metavar="FILE", help="write the predictions here")
-    parser.add_argument("--proba", action="store_true", help="write probabilities, under a line that names the classes")
+    parser.add_argument("-o", "--output", metavar="FILE", help="write the predictions here; - is standard output")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--proba", action="store_true", help="write probabilities, under a line that names the classes")
+    add("--margins", action="store_true", help="write margins, under a line that names their classes if there are any")
+    console.add_offset_arguments(parser.add_argument)
     parser.add_argument("--json", action="store_true", help="print the score as JSON")
     parser.add_argument("--index-base", type=int, choices=(0, 1), help="DATA's first index (default: the model's)")
 
@@ -31,27 +34,39 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from csaga._estimators.model_file import load_model
 
-    model = load_model(arguments.model)
+    model = load_model(sys.stdin.buffer if arguments.model == "-" else arguments.model)
     if arguments.proba and not hasattr(model, "predict_proba"):
         raise ValueError(f"--proba needs a model with loss log_loss or modified_huber; this one has {model.loss}")
     vars(model).pop("feature_names_in_", None)  # a LIBSVM file has none to compare
     is_classifier = hasattr(model, "classes_")
+    inputs = [arguments.model, *arguments.data, arguments.offset, arguments.exposure]
+    is_piped = arguments.output is None or console.is_standard_output(arguments.output)
     with ExitStack() as stack:
-        (output,) = console.open_outputs(stack, [arguments.output], [arguments.model, arguments.data])
+        (output,) = console.open_outputs(stack, [arguments.output], inputs)
         multilabel = is_classifier and model._scheme == "multilabel"
-        table = console.read(Reader(zero_based=True, multilabel=multilabel, max_index=LARGEST_INDEX), arguments)
+        reader = Reader(zero_based=True, multilabel=multilabel, max_index=LARGEST_INDEX, may_lack_label=True)
+        table = console.read(reader, arguments)
         source = _training_file(model, table.X, arguments.index_base)
         X = _aligned(table.X, source.index_base, model.n_features_in_)
-        lines, score = _classify(model, X, table.y, source) if is_classifier else _regress(model, X, table.y)
+        offset = console.read_offset(arguments, X.shape[0])
+        if offset is None and getattr(model, "_training_file", {}).get("has_offset"):
+            console.notice("notice: the model was trained with --offset or --exposure, and none is given here")
+        predicted = model.predict(X, offset)
+        lines, score = (
+            _classify(model, predicted, table.y, source) if is_classifier else _regress(model, predicted, table.y)
+        )
         if arguments.proba:
-            lines = [source.label_text, *model.predict_proba(X).tolist()]
+            lines = [source.label_text, *model.predict_proba(X, offset).tolist()]
+        if arguments.margins:
+            margins = model._margins(X, offset).reshape(X.shape[0], -1)
+            lines = [*[source.label_text[-margins.shape[1] :]] * is_classifier, *margins.tolist()]
         text = io.StringIO()
         csv.writer(text, delimiter=" ", lineterminator="\n").writerows(lines)
         if output is None:
             sys.stdout.write(text.getvalue())
         else:
             output.write(text.getvalue().encode())
-    console.report({"rows": X.shape[0], **score}, arguments.json, sys.stderr if output is None else sys.stdout)
+    console.report({"rows": X.shape[0], **score}, arguments.json, sys.stderr if is_piped else sys.stdout)
 
 
 def _training_file(model: Any, X: Any, index_base: int | None) -> TrainingFile:
@@ -77,25 +92,47 @@ def _aligned(X: Any, base: int, width: int) -> Any:
     return X[:, base : base + width]
 
 
-def _classify(model: Any, X: Any, y: Any, source: TrainingFile) -> tuple[Lines, dict[str, float]]:
-    predicted = model.predict(X)
+def _labelled(y: Array) -> Array:
+    """Marks the rows that can be scored."""
+    has_label = ~np.isnan(y)
+    if not has_label.all():
+        count = len(y) - np.count_nonzero(has_label)
+        console.notice(f"notice: {count} of {len(y)} rows start with index:value, so they have no label and no score")
+    return has_label
+
+
+def _note_unknown(found: Iterable[float], source: TrainingFile) -> None:
+    if unknown := sorted(set(found) - set(source.labels)):
+        known = ", ".join(source.label_text[:6]) + ", ..." * (len(source.labels) > 6)
+        console.notice(
+            f"notice: {len(unknown)} label(s) of the data, such as {unknown[0]:g}, are not among the model's classes "
+            f"({known}); they count as errors in the score"
+        )
+
+
+def _classify(model: Any, predicted: Array, y: Any, source: TrainingFile) -> tuple[Lines, dict[str, float]]:
     if predicted.ndim == 1:
-        classes = np.searchsorted(model.classes_, predicted)
-        accuracy = np.mean(np.array(source.labels)[classes] == y)
-        return ([source.label_text[k]] for k in classes.tolist()), {"accuracy": float(accuracy)}
+        classes, scored = np.searchsorted(model.classes_, predicted), _labelled(y)
+        _note_unknown(np.unique(y[scored]).tolist(), source)
+        score = {"accuracy": float(np.mean((np.array(source.labels)[classes] == y)[scored]))} if scored.any() else {}
+        return ([source.label_text[k]] for k in classes.tolist()), score
     chosen = [np.flatnonzero(row).tolist() for row in predicted]
-    pairs = [({source.labels[k] for k in row}, set(truth)) for row, truth in zip(chosen, y, strict=True)]
-    f1 = 2 * sum(len(a & b) for a, b in pairs) / max(sum(len(a) + len(b) for a, b in pairs), 1)
     lines = ([",".join(source.label_text[k] for k in row)] if row else [] for row in chosen)
+    if not any(y):
+        return lines, {}
+    _note_unknown(set().union(*y), source)
+    pairs = [({source.labels[k] for k in row}, set(truth)) for row, truth in zip(chosen, y, strict=True)]
+    f1 = 2 * sum(len(a & b) for a, b in pairs) / sum(len(a) + len(b) for a, b in pairs)
     return lines, {"accuracy": float(np.mean([a == b for a, b in pairs])), "micro_f1": f1}
 
 
-def _regress(model: Any, X: Any, y: Array) -> tuple[Lines, dict[str, float]]:
-    from sklearn.metrics import mean_squared_error, r2_score
+def _regress(model: Any, predicted: Array, y: Array) -> tuple[Lines, dict[str, float]]:
+    from sklearn.metrics import mean_poisson_deviance, mean_squared_error, r2_score
 
-    predicted = model.predict(X).reshape(len(y), -1)
-    score = {}
-    if predicted.shape[1] == 1:  # a file has one target to compare
-        score = {"mean_squared_error": float(mean_squared_error(y, predicted))}
-        score |= {"r2": float(r2_score(y, predicted))} if len(y) > 1 else {}
+    predicted, scored, score = predicted.reshape(len(y), -1), _labelled(y), {}
+    if predicted.shape[1] == 1 and scored.any():  # a file has one target to compare
+        pair = y[scored], predicted[scored, 0]
+        score = {"mean_squared_error": float(mean_squared_error(*pair))}
+        score |= {"r2": float(r2_score(*pair))} if scored.sum() > 1 else {}
+        score |= {"mean_poisson_deviance": float(mean_poisson_deviance(*pair))} if model.loss == "poisson" else {}
     return predicted.tolist(), score

@@ -1,6 +1,7 @@
-"""Fit a model to a LIBSVM file and save it."""
+"""Fit a model to LIBSVM files and save it."""
 
 import argparse
+import sys
 import time
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -8,90 +9,109 @@ from typing import Any
 
 import numpy as np
 
-from csaga._cli import console
+from csaga._base.types import Array
+from csaga._cli import console, training_plots
 from csaga._cli.labels import TrainingFile, indicator
-from csaga._io.libsvm import Table
+from csaga._cli.messages import checking_usage
+from csaga._cli.training_flags import add_flags, estimator_from
+from csaga._io.pile import Table
 from csaga._paper import plots
-from csaga._problem.losses import LOSSES, REGRESSION_LOSSES
-from csaga._problem.orders import ORDERS
-from csaga._solver.fit import Options
-from csaga._solver.methods import METHODS
-
-_SOLVER_OPTIONS = (
-    "loss alpha l1_ratio fit_intercept positive method order step_size max_iter tol random_state max_table_bytes"
-)
-
-
-def step_size(text: str) -> float | str:
-    return text if text in ("auto", "theory") else float(text)
+from csaga._problem.losses import REGRESSION_LOSSES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    default = " (default: %(default)s)"
-    parser.epilog = "example: csaga train news.svm -o news.model --alpha 1e-5 --l1-ratio 0.5"
+    parser.epilog = "example: csaga train news.svm -o news.model --alpha auto --l1-ratio 0.5"
     console.add_data_argument(parser)
-    parser.add_argument("-o", "--output", required=True, metavar="MODEL", help="the model file to write")
-    parser.add_argument("--json", action="store_true", help="print the report as JSON")
-    parser.add_argument(
-        "--plot", metavar="IMAGE", help="draw the gap at each epoch: .png, .svg or .pdf (slows the fit)"
-    )
-    add = parser.add_argument_group("the problem").add_argument
-    add("--loss", choices=LOSSES, help="squared_error and huber fit a regressor" + default)
-    add("--alpha", type=float, help="the penalty's strength" + default)
-    add("--l1-ratio", type=float, metavar="R", help="the share of the penalty that is L1" + default)
-    add("--no-intercept", dest="fit_intercept", action="store_false", help="fit no intercept")
-    add("--positive", action="store_true", help="keep the weights non-negative")
-    add("--gamma", type=float, help="the width of smooth_hinge's quadratic part" + default)
-    add("--epsilon", type=float, help="where huber turns linear" + default)
-    add("--class-weight", choices=("balanced",), help="weight the classes equally")
-    add("--multi-class", choices=("auto", "multinomial", "ovr"), default="auto", help="ovr: one-vs-rest" + default)
-    add("--multilabel", action="store_true", help="rows have comma-separated labels")
-    add = parser.add_argument_group("the solver").add_argument
-    add("--method", choices=METHODS, help="the update rule" + default)
-    add("--order", choices=ORDERS, help="the rows of an epoch" + default)
-    add("--step-size", type=step_size, metavar="H", help="auto, theory or a number" + default)
-    add("--max-iter", type=int, metavar="N", help="the most epochs" + default)
-    add("--tol", type=float, help="stop at this relative gap" + default)
-    add("--random-state", type=int, metavar="SEED", help="the order's seed" + default)
-    add("--n-jobs", type=int, metavar="N", help="classes or labels to fit at once; -1 is one for each core")
-    add("--max-table-bytes", type=float, metavar="N", help="finito's limit" + default)
+    add = parser.add_argument
+    add("-o", "--output", metavar="MODEL", help="the model file to write; - is standard output. --cv needs none.")
+    add("--json", action="store_true", help="print the report as JSON")
+    add(
+        "--plot", metavar="IMAGE",
+        help="a .png, .svg or .pdf of the gap at each iteration (slows the fit), or with --alpha auto of the scores",
+    )  # fmt: skip
+    add_flags(parser)
     console.add_reader_arguments(parser)
-    parser.set_defaults(**{name: getattr(Options, name) for name in [*_SOLVER_OPTIONS.split(), "gamma", "epsilon"]})
 
 
 def run(arguments: argparse.Namespace) -> None:
     from csaga._estimators.model_file import write_model
 
-    model = _estimator(arguments)
-    is_classifier = arguments.loss not in REGRESSION_LOSSES
-    if arguments.plot is not None:
-        image_format = plots.image_format(arguments.plot)
-        plots.new_figure(1, 1)  # a missing matplotlib should fail before the fit
-        model.callback = _measure_gap
-    with ExitStack() as stack:
-        model_file, image = console.open_outputs(stack, [arguments.output, arguments.plot], [arguments.data])
-        began = time.perf_counter()
+    is_classifier, is_piped = arguments.loss not in REGRESSION_LOSSES, console.is_standard_output(arguments.output)
+    with checking_usage():
+        if arguments.output is None and arguments.cv is None:
+            raise ValueError("train needs -o MODEL, or --cv K to report a score alone")
+        if is_piped and sys.stdout.isatty():
+            raise ValueError("a model is binary, and standard output is a terminal: give -o a file")
+        model = estimator_from(arguments)
         reader = console.reader_from(arguments, multilabel=arguments.multilabel, keeps_label_text=is_classifier)
+        image_format = None if arguments.plot is None else plots.image_format(arguments.plot)
+    if arguments.plot is not None:
+        plots.new_figure(1, 1)  # a missing matplotlib should fail before the fit
+        model.callback = None if arguments.alpha == "auto" else _measure_gap
+    with ExitStack() as stack:
+        inputs = [*arguments.data, arguments.weights, arguments.offset, arguments.exposure]
+        model_file, image = console.open_outputs(stack, [arguments.output, arguments.plot], inputs)
+        began = time.perf_counter()
         table = console.read(reader, arguments)
+        n_rows, labels = table.X.shape[0], sorted(table.label_text)
+        weight, offset = (
+            console.read_numbers(arguments.weights, "--weights", n_rows),
+            console.read_offset(arguments, n_rows),
+        )
         read_at = time.perf_counter()
-        labels = sorted(table.label_text)
-        model.fit(table.X, _classes(table, labels, arguments) if is_classifier else table.y)
+        y = _classes(table, labels, arguments) if is_classifier else table.y
+        _complete(model, arguments, table, weight)
+        model.fit(table.X, y, weight, offset)
         seconds = {"read_seconds": read_at - began, "fit_seconds": time.perf_counter() - read_at}
-        model._training_file = asdict(TrainingFile(table.index_base, labels, [table.label_text[k] for k in labels]))
-        assert model_file is not None
-        write_model(model.set_params(callback=None, verbose=0), model_file)
-        if image is not None:
-            measure = "duality gap" if model.gap_kind_ == "duality" else "optimality residual"
-            figure = plots.convergence_figure(model.history_ if is_classifier else [model.history_], model.tol, measure)
-            figure.savefig(image, format=image_format)
-    console.report(
-        {"rows": table.X.shape[0], "features": table.X.shape[1], **seconds, **_summary(model)}, arguments.json
-    )
+        source = TrainingFile(table.index_base, labels, [table.label_text[k] for k in labels])
+        model._training_file = {**asdict(source), "has_offset": offset is not None}
+        model.set_params(callback=None, verbose=0)
+        if model_file is not None:
+            write_model(model, model_file)
+        if image is not None and arguments.alpha == "auto":
+            training_plots.search(model, source, (table.X, y, weight, offset)).savefig(image, format=image_format)
+        elif image is not None:
+            training_plots.convergence(model, source).savefig(image, format=image_format)
+    sizes = {"rows": n_rows, "features": table.X.shape[1], **({"classes": len(labels)} if is_classifier else {})}
+    console.report({**sizes, **seconds, **_summary(model)}, arguments.json, sys.stderr if is_piped else sys.stdout)
+
+
+def _complete(model: Any, arguments: argparse.Namespace, table: Table, weight: Array | None) -> None:
+    """Sets the parameters that depend on the data."""
+    from sklearn.model_selection import KFold, StratifiedKFold
+
+    weight = np.ones(table.X.shape[0]) if weight is None else weight
+    if arguments.class_weight and "balanced" in arguments.class_weight:
+        model.class_weight = "balanced"  # which keeps the total weight
+    elif arguments.class_weight:
+        model.class_weight = dict(pair for pairs in arguments.class_weight for pair in pairs)
+        for label, factor in model.class_weight.items():
+            if label not in table.label_text:
+                raise ValueError(f"--class-weight names the label {label:g}, which no row has")
+            weight = np.where(table.y == label, weight * factor, weight)
+    if arguments.cost is not None and weight.sum() > 0:
+        alpha = float(1 / (arguments.cost * weight.sum()))
+        model.set_params(**{"alphas": [alpha]} if hasattr(model, "cv") else {"alpha": alpha})
+    if hasattr(model, "cv"):  # files are often sorted
+        kind = KFold if arguments.multilabel or arguments.loss in REGRESSION_LOSSES else StratifiedKFold
+        if model.cv > table.X.shape[0]:
+            raise ValueError(f"--cv {model.cv} needs at least as many rows; there are {table.X.shape[0]}")
+        model.cv = kind(model.cv, shuffle=True, random_state=arguments.random_state % 2**32)
 
 
 def _summary(model: Any) -> dict[str, Any]:
     """With several independent fits: the most epochs, the summed objective and the largest gap."""
+    validation = {}
+    if hasattr(model, "cv"):
+        scores = model.scores_[model.alphas_.tolist().index(model.alpha_)]
+        validation = {
+            "scoring": training_plots.score_name(model),
+            "cv_score": scores.mean(),
+            "cv_deviation": scores.std(),
+        }
     return {
+        "alpha": float(getattr(model, "alpha_", getattr(model, "alpha", 0))),
+        **validation,
         "epochs": int(np.max(model.n_iter_)),
         "objective": float(np.sum(model.objective_)),
         "gap": float(np.max(model.gap_)),
@@ -105,28 +125,15 @@ def _measure_gap(progress: Any) -> bool:
     return progress.gap < 0  # never; reading the gap puts it in the history
 
 
-def _estimator(arguments: argparse.Namespace) -> Any:
-    from csaga._estimators.public import CSAGAClassifier, CSAGARegressor
-
-    shared = {name: getattr(arguments, name) for name in _SOLVER_OPTIONS.split()}
-    Options(gamma=arguments.gamma, epsilon=arguments.epsilon, **shared)  # refuses bad values before a long read
-    shared |= {"n_jobs": arguments.n_jobs, "verbose": int(console.shows_progress(arguments))}
-    if arguments.loss not in REGRESSION_LOSSES:
-        weight, scheme = arguments.class_weight, arguments.multi_class
-        return CSAGAClassifier(gamma=arguments.gamma, class_weight=weight, multi_class=scheme, **shared)
-    if arguments.multilabel or arguments.class_weight or arguments.multi_class != "auto":
-        raise ValueError(f"--multilabel, --class-weight and --multi-class do not apply to --loss {arguments.loss}")
-    return CSAGARegressor(epsilon=arguments.epsilon, **shared)
-
-
 def _classes(table: Table, labels: list[float], arguments: argparse.Namespace) -> Any:
+    name = ", ".join(arguments.data)
     if len(labels) < 2:
-        raise ValueError(f"{arguments.data} has only one class, or none; a classifier needs at least two")
+        raise ValueError(f"{name} has only one class, or none; a classifier needs at least two")
     if arguments.multilabel:
         return indicator(table.y, labels)
     if fraction := next((label for label in labels if label % 1), None):
         raise ValueError(
-            f"{arguments.data} has the label {table.label_text[fraction]}, and classes must be whole numbers. "
+            f"{name} has the label {table.label_text[fraction]}, and classes must be whole numbers. "
             "For regression, add --loss squared_error."
         )
     return table.y

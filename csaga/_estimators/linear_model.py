@@ -1,35 +1,30 @@
-"""What the classifiers and regressors share: input checks, one fit per output, and the linear prediction."""
+"""What all the estimators share: the parameters, one fit for each output, and the linear prediction."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse as sp
-from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from csaga._base import checks
 from csaga._base.types import Array, MatrixLike
-from csaga._problem.design import check_structure
-from csaga._problem.problem import Data
-from csaga._solver.fit import Options, fit, warn_once
-from csaga._solver.monitor import Progress
+from csaga._estimators.callbacks import CallbackSupport, reporting
+from csaga._estimators.inputs import prediction_input, training_input
+from csaga._estimators.outputs import Outputs, fit_outputs, shared_cores, stacked
+from csaga._problem.data import Data, is_dask
+from csaga._solver.advice import warn_once
+from csaga._solver.options import Options
 from csaga._solver.result import Result
-
-# Gives one output's data and targets. Called by the worker, so that only the running fits hold a target column.
-Task = Callable[[], tuple[Data, Array]]
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class LinearModel(BaseEstimator):
-    """The fields are the parameters: a dataclass's __init__ only stores them, as scikit-learn requires."""
-
-    alpha: float = Options.alpha
-    l1_ratio: float = Options.l1_ratio
+class LinearModel(CallbackSupport, BaseEstimator):
+    l1_ratio: Any = Options.l1_ratio
     fit_intercept: bool = Options.fit_intercept
     method: str = Options.method
     order: str | ArrayLike = Options.order
@@ -37,17 +32,21 @@ class LinearModel(BaseEstimator):
     max_iter: int = Options.max_iter
     tol: float = Options.tol
     random_state: Any = Options.random_state
-    callback: Callable[[Progress], object] | None = None
+    callback: Any = None
     verbose: int = Options.verbose
     positive: bool = Options.positive
     penalty_factor: ArrayLike | None = None
     max_table_bytes: float = Options.max_table_bytes
-    warm_start: bool = False
     n_jobs: int | None = None
+    n_threads: int = Options.n_threads
+
+    _losses: ClassVar[Sequence[str]]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A parameter that an older pickle lacks takes its default."""
         super().__setstate__({**{field.name: field.default for field in fields(self)}, **state})
+        if isinstance(state.get("coef_"), np.ndarray):
+            self.coef_ = np.asfortranarray(state["coef_"])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -57,51 +56,148 @@ class LinearModel(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _options(self, losses: Sequence[str]) -> Options:
-        options = Options(**{name: getattr(self, name) for name in Options.__dataclass_fields__ if hasattr(self, name)})
-        checks.choice("loss", options.loss, losses)
-        checks.flag("warm_start", self.warm_start)
-        if self.n_jobs is not None and checks.integer("n_jobs", self.n_jobs, at_least=-(2**31)) == 0:
-            raise ValueError("n_jobs must not be 0")
-        return options
+    @property
+    def penalty(self) -> str:
+        """The penalty's name in scikit-learn: "l1", "l2" or "elasticnet". `SelectFromModel` reads it.
 
-    def _training_data(self, X: MatrixLike, y: Any, options: Options, sample_weight: Any) -> tuple[Data, Any]:
-        if getattr(X, "format", None) != "csr":  # our own pass checks CSR, along with NaN
-            check_structure(X)
-        check_structure(y)
-        X, y = validate_data(self, X, y, accept_sparse="csr", ensure_all_finite=False, multi_output=True)
-        if isinstance(sample_weight, Real):
-            sample_weight = np.full(X.shape[0], sample_weight)
-        return options.data(X, sample_weight), y
+        Examples
+        --------
+        >>> from csaga import SAGAClassifier
+        >>> SAGAClassifier(l1_ratio=1).penalty
+        'l1'
+        """
+        ratio = np.asarray(getattr(self, "l1_ratio_", self.l1_ratio))
+        return "l1" if np.all(ratio == 1) else "l2" if np.all(ratio == 0) else "elasticnet"
 
-    def _fit_outputs(self, tasks: list[Task], options: Options, n_coef_rows: int) -> None:
-        """Sets the fitted attributes, with a row of coefficients for each output."""
-        starts = self._starts(len(tasks), n_coef_rows)
-        if len(tasks) == 1:
-            outcomes = [_run(tasks[0], options, starts[0])]
-        else:
-            calls = (delayed(_run)(task, options, start) for task, start in zip(tasks, starts, strict=True))
-            outcomes = Parallel(n_jobs=self.n_jobs, prefer="threads")(calls)
-        results = [result for result, _ in outcomes]
-        warn_once([complaint for _, complaint in outcomes], stacklevel=6)
-        self.coef_: Array = np.vstack([result.coef for result in results])
-        self.intercept_: Any = np.hstack([result.intercept for result in results])
-        self.n_iter_: Any = np.array([result.n_iter for result in results])
-        self.objective_: Any = np.array([result.objective for result in results])
-        self.gap_: Any = np.array([result.gap for result in results])
-        self.converged_: Any = np.array([result.converged for result in results])
-        self.history_: Any = [result.history for result in results]
-        self.gap_kind_ = results[0].gap_kind
-        self._results = results if self.warm_start else []
-        self.__dict__.pop("_training_file", None)  # what the command noted of an earlier fit's file
+    def sparsify(self) -> Self:
+        """Store `coef_` as a sparse matrix, which saves memory when most weights are zero.
 
-    def _starts(self, n_fits: int, n_coef_rows: int) -> list[Any]:
-        if not self.warm_start or not hasattr(self, "coef_"):
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from csaga import SAGAClassifier
+        >>> SAGAClassifier(alpha=0.1, l1_ratio=1).fit([[1, 0], [-1, 0]], [0, 1]).sparsify().coef_.nnz
+        1
+        """
+        check_is_fitted(self)
+        self.coef_: Any = sp.csr_matrix(self.coef_)
+        self._results: list[Result] = []
+        return self
+
+    def densify(self) -> Self:
+        """Store `coef_` as an array again.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> from csaga import SAGAClassifier
+        >>> SAGAClassifier().fit([[1, 0], [-1, 0]], [0, 1]).sparsify().densify().coef_.shape
+        (1, 2)
+        """
+        check_is_fitted(self)
+        self.coef_ = np.asfortranarray(self._dense_coef())
+        return self
+
+    def _dense_coef(self) -> Array:
+        if not sp.issparse(self.coef_):
+            return self.coef_
+        coef = self.coef_.toarray(order="F")
+        return coef[0] if np.ndim(self.intercept_) == 0 else coef
+
+    def _outputs(self, y: Any) -> Outputs:
+        """Checks the targets, and sets the attributes that describe them."""
+        raise NotImplementedError
+
+    def _learn(self, X: Any, y: Any, outputs: Outputs, sample_weight: Any, offset: Any, **others: Any) -> None:
+        raise NotImplementedError
+
+    def _fit(self, X: MatrixLike, y: Any, sample_weight: Any, offset: Any, **others: Any) -> Self:
+        """A fit that fails or is interrupted leaves the last model whole."""
+        before = dict(vars(self))
+        try:
+            if self.n_jobs is not None and checks.integer("n_jobs", self.n_jobs, at_least=-(2**31)) == 0:
+                raise ValueError("n_jobs must not be 0")
+            self._options()
+            X, y = training_input(self, X, y)
+            if isinstance(sample_weight, Real):
+                sample_weight = None if is_dask(X) else np.full(X.shape[0], sample_weight)
+            self._learn(X, y, self._outputs(y), sample_weight, offset, **others)
+            vars(self).pop("_training_file", None)  # what the command noted of an earlier fit's file
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+        return self
+
+    def _options(self, **changes: Any) -> Options:
+        own = {name: getattr(self, name) for name in Options.__dataclass_fields__ if hasattr(self, name)}
+        checks.choice("loss", own["loss"], self._losses)
+        return Options(**{**own, **changes})
+
+    def _solve(
+        self, outputs: Outputs, data: Data, options: Options, offset: Any, starts: Sequence[Any], n_jobs: int | None,
+        report: Any,
+    ) -> list[Result]:  # fmt: skip
+        own_options = report.options_for(options, outputs.n_fits)
+        results, complaints = zip(*fit_outputs(outputs, data, own_options, offset, starts, n_jobs), strict=True)
+        warn_once(complaints, stacklevel=6)
+        vars(self).update(self._fitted(results))
+        return list(results)
+
+    def _point(self, points: Sequence[Any]) -> dict[str, Any]:
+        """The attributes that prediction needs, from each fit's `coef` and `intercept`."""
+        return {"coef_": stacked([p.coef for p in points]), "intercept_": np.hstack([p.intercept for p in points])}
+
+    def _fitted(self, results: Sequence[Result]) -> dict[str, Any]:
+        names = ("n_iter", "objective", "gap", "converged")
+        return {
+            **self._point(results),
+            **{f"{name}_": np.array([getattr(result, name) for result in results]) for name in names},
+            "history_": [result.history for result in results],
+            "gap_kind_": results[0].gap_kind,
+        }
+
+    def _margins(self, X: MatrixLike, offset: Any) -> Array:
+        check_is_fitted(self)
+        X = prediction_input(self, X)
+        margins = X @ self.coef_.T
+        margins = np.asarray(margins.toarray() if sp.issparse(margins) else margins) + self.intercept_
+        if np.ndim(self.intercept_) == 0:
+            margins = margins.ravel()
+        offset = getattr(self, "_held_out_offset", None) if offset is None else offset
+        if offset is not None:
+            margins += checks.vector("offset", offset, X.shape[0], "row").reshape(-1, *[1] * (margins.ndim - 1))
+        return margins
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class GivenAlpha(LinearModel):
+    alpha: float = Options.alpha
+    warm_start: bool = False
+
+    def _learn(self, X: Any, y: Any, outputs: Outputs, sample_weight: Any, offset: Any, **others: Any) -> None:
+        options, n_jobs = shared_cores(self._options(), X, outputs.n_fits, self.n_jobs)
+        starts = self._starts(outputs) if checks.flag("warm_start", self.warm_start) else [None] * outputs.n_fits
+        with reporting(self, X, y, sample_weight, outputs.n_fits) as report:
+            results = self._solve(outputs, options.data(X, sample_weight), options, offset, starts, n_jobs, report)
+            self._results = results if self.warm_start else []
+
+    def _starts(self, outputs: Outputs) -> list[Any]:
+        n_fits, shape = outputs.n_fits, (outputs.n_coef_rows, self.n_features_in_)
+        if not hasattr(self, "coef_"):
             return [None] * n_fits
-        coef, shape = np.atleast_2d(self.coef_), (n_coef_rows, self.n_features_in_)
+        coef = np.atleast_2d(self._dense_coef())
         if coef.shape != shape:
             raise ValueError(f"warm_start needs coefficients of shape {shape}, but the last fit's are {coef.shape}")
-        intercept = np.broadcast_to(self.intercept_, n_coef_rows)
+        intercept = np.broadcast_to(self.intercept_, shape[0])
         points = list(zip(np.split(coef, n_fits), np.split(intercept, n_fits), strict=True))
         results: list[Result] = getattr(self, "_results", [])
         # A result also carries its table, but the user may have set coef_ since.
@@ -110,27 +206,3 @@ class LinearModel(BaseEstimator):
             for result, (w, b) in zip(results, points, strict=True)
         )
         return list(results if is_current else points)
-
-    def _margins(self, X: MatrixLike) -> Array:
-        check_is_fitted(self)
-        check_structure(X)
-        X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
-        return np.asarray(X @ self.coef_.T + self.intercept_)
-
-    def _fit_or_restore(self, fit_targets: Callable[..., None], *arguments: Any) -> None:
-        """A fit that fails or is interrupted leaves the last model whole."""
-        before = dict(self.__dict__)
-        try:
-            fit_targets(*arguments)
-        except BaseException:
-            self.__dict__.clear()
-            self.__dict__.update(before)
-            raise
-
-
-def column_of(targets: Any, k: int) -> Array:
-    return targets[:, [k]].toarray().ravel() if sp.issparse(targets) else targets[:, k]
-
-
-def _run(task: Task, options: Options, start: Any) -> tuple[Result, str | None]:
-    return fit(options.problem(*task()), options, start)

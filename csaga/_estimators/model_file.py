@@ -1,33 +1,57 @@
 """The model file: a zip archive of model.json and .npy arrays. Nothing in it is pickled or executed."""
 
+import errno
 import io
 import json
 import os
 import zipfile
+from contextlib import nullcontext
 from typing import Any, BinaryIO
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from csaga._base.types import Array, PathLike
+from csaga._estimators.model_values import decode, encode, open_member
 from csaga._estimators.public import ESTIMATORS
 from csaga._io.files import replacing
 
-_FORMAT, _VERSION = "csaga-model", 1
-_FITTED = ("coef_", "intercept_", "n_iter_", "objective_", "gap_", "converged_", "history_", "gap_kind_")
+_FORMAT, _VERSION = "csaga-model", 2  # version 2 only adds to version 1
+_FITTED = (
+    *("coef_", "intercept_", "n_iter_", "objective_", "gap_", "converged_", "history_", "gap_kind_"),
+    *("n_features_in_", "feature_names_in_", "classes_", "alpha_", "l1_ratio_", "alphas_", "scores_"),
+)
 # The file's names are fixed by its format; the attributes behind them may change.
-_ATTRIBUTES = {
-    **{name: name for name in (*_FITTED, "n_features_in_", "feature_names_in_", "classes_")},
-    "scheme": "_scheme",
-    "training_file": "_training_file",
-}
-_BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+_ATTRIBUTES = {**{name: name for name in _FITTED}, "scheme": "_scheme", "training_file": "_training_file"}
 
 
-def save_model(model: Any, path: PathLike) -> None:
-    """Write a fitted csaga estimator to one file. If this fails, a file already at `path` is left as it was."""
-    with replacing(path) as stream:
-        write_model(model, stream)
+def save_model(model: Any, path: PathLike | BinaryIO) -> None:
+    """Write a fitted csaga estimator to one file, which every later version can read.
+
+    Parameters
+    ----------
+    model : estimator
+        Any of csaga's. A callable `callback` or `scoring` cannot be stored: set it to None first.
+    path : path or binary file
+        If writing fails, a file that is already there is left as it was.
+
+    Examples
+    --------
+    >>> import io, csaga
+    >>> csaga.save_model(csaga.SAGAClassifier().fit([[-1], [1]], ["no", "yes"]), file := io.BytesIO())
+    >>> file.getvalue()[:2]
+    b'PK'
+    """
+    if isinstance(path, str | bytes | os.PathLike):
+        with replacing(path) as stream:
+            write_model(model, stream)
+        return
+    _check_file(path, "write")
+    write_model(model, whole := io.BytesIO())  # the caller's file may not seek, and must not get half a model
+    rest = whole.getbuffer()
+    while rest:
+        written = path.write(rest)  # a raw pipe takes a part at a time
+        rest = rest[len(rest) if written is None else written :]
 
 
 def write_model(model: Any, stream: BinaryIO) -> None:
@@ -40,8 +64,8 @@ def write_model(model: Any, stream: BinaryIO) -> None:
         "format": _FORMAT,
         "version": _VERSION,
         "estimator": type(model).__name__,
-        "parameters": {name: _encode(name, value, arrays) for name, value in model.get_params(deep=False).items()},
-        "fitted": {name: _encode(name, value, arrays) for name, value in fitted.items()},
+        "parameters": {name: encode(name, value, arrays) for name, value in model.get_params(deep=False).items()},
+        "fitted": {name: encode(name, value, arrays) for name, value in fitted.items()},
     }
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("model.json", json.dumps(header, indent=1))
@@ -50,81 +74,67 @@ def write_model(model: Any, stream: BinaryIO) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def load_model(path: PathLike) -> Any:
-    """Read an estimator written by :func:`save_model`, by this release or an earlier one."""
-    with open(path, "rb") as stream:
+def load_model(path: PathLike | BinaryIO) -> Any:
+    """Read an estimator that `save_model` or ``csaga train`` wrote, in this version or an earlier one.
+
+    Parameters
+    ----------
+    path : path or binary file
+        It may be a pipe.
+
+    Returns
+    -------
+    estimator
+        Fitted, with its parameters.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no model, or is from a later version.
+
+    Examples
+    --------
+    >>> import io, csaga
+    >>> csaga.save_model(csaga.SAGAClassifier().fit([[-1], [1]], ["no", "yes"]), file := io.BytesIO())
+    >>> csaga.load_model(io.BytesIO(file.getvalue())).predict([[2]]).tolist()
+    ['yes']
+    """
+    source: Any = path
+    is_path = isinstance(source, str | bytes | os.PathLike)
+    name = os.fsdecode(source) if is_path else getattr(_check_file(source, "read"), "name", "the stream")
+    with open(source, "rb") if is_path else nullcontext(source) as stream:
+        whole = stream if is_path and stream.seekable() else io.BytesIO(stream.read())
         try:
-            with zipfile.ZipFile(stream) as archive:
-                header = json.loads(archive.read("model.json"))
+            with zipfile.ZipFile(whole) as archive:
+                header = json.load(open_member(archive, "model.json"))
                 if header["format"] != _FORMAT or header["version"] < 1:
                     raise ValueError("it names another format")
                 if header["version"] <= _VERSION:
                     return _build(header, archive)
         except Exception as error:  # zipfile, zlib, json and NumPy each have their own
-            raise ValueError(
-                f"{os.fspath(path)} is not a csaga model file, or is truncated or damaged ({error})"
-            ) from None
+            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in (None, errno.EINVAL):
+                raise  # the machine's trouble, not the file's
+            raise ValueError(f"{name} is not a csaga model file, or is truncated or damaged ({error})") from None
     raise ValueError(
-        f"{os.fspath(path)} has model format version {header['version']}, from a newer csaga. "
+        f"{name} has model format version {header['version']}, from a newer csaga. "
         f"This one reads up to version {_VERSION}: upgrade csaga."
     )
 
 
+def _check_file(file: Any, method: str) -> Any:
+    if not hasattr(file, method) or isinstance(file, io.TextIOBase):
+        raise TypeError(f"path must be a path, or a file opened in binary mode; got {type(file).__name__}")
+    return file
+
+
 def _build(header: dict[str, Any], archive: zipfile.ZipFile) -> Any:
-    parameters = {name: _decode(value, archive) for name, value in header["parameters"].items()}
+    parameters = {name: decode(value, archive) for name, value in header["parameters"].items()}
     model = ESTIMATORS[header["estimator"]](**parameters)
     for key, value in header["fitted"].items():
-        setattr(model, _ATTRIBUTES[key], _decode(value, archive))
+        setattr(model, _ATTRIBUTES[key], decode(value, archive))
     rows = model.coef_.shape[:-1]
-    if header["estimator"].endswith("Classifier"):
+    if "Classifier" in header["estimator"]:
         rows = (1 if model._scheme == "binary" else len(model.classes_),)
     if model.coef_.shape != (*rows, model.n_features_in_) or np.shape(model.intercept_) not in (rows, ()):
         raise ValueError("its arrays' shapes disagree")
-    return model
-
-
-def _encode(name: str, value: Any, arrays: list[Array]) -> Any:
-    """JSON's own values stand for themselves. Any other becomes an object whose one key names its kind."""
-    if value is None or type(value) in (bool, int, float, str):
-        return value
-    if isinstance(value, list | tuple | range):
-        items = [_encode(name, item, arrays) for item in value]
-        return items if isinstance(value, list) else {"tuple": items}
-    if isinstance(value, dict):
-        return {"dict": [_encode(name, list(pair), arrays) for pair in value.items()]}
-    if isinstance(value, np.random.RandomState):
-        return {"random_state": _encode(name, value.get_state(legacy=False), arrays)}
-    if isinstance(value, np.random.Generator):
-        return {"generator": _encode(name, value.bit_generator.state, arrays)}
-    if not hasattr(value, "__array__"):
-        raise TypeError(f"{name} holds a {type(value).__name__}, which a model file cannot keep; set it to None first")
-    array = np.asarray(value)
-    if array.dtype.kind in "OT":
-        return {"objects": _encode(name, array.tolist(), arrays)}
-    arrays.append(array)
-    return {"array": len(arrays) - 1}
-
-
-def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
-    if isinstance(value, list):
-        return [_decode(item, archive) for item in value]
-    if not isinstance(value, dict):
-        return value
-    ((kind, content),) = value.items()
-    content = _decode(content, archive)
-    if kind == "array":
-        # Reading a member whole checks its checksum.
-        return np.load(io.BytesIO(archive.read(f"{content}.npy")), allow_pickle=False)[()]
-    if kind == "objects":
-        return np.array(content, dtype=object)
-    if kind in ("tuple", "dict"):
-        return tuple(content) if kind == "tuple" else dict(content)
-    if kind not in ("generator", "random_state") or content["bit_generator"] not in _BIT_GENERATORS:
-        raise ValueError(f"it holds a value of the unknown kind {kind!r}")
-    bits = getattr(np.random, content["bit_generator"])()
-    if kind == "generator":
-        bits.state = content
-        return np.random.Generator(bits)
-    legacy = np.random.RandomState(bits)
-    legacy.set_state(content)
-    return legacy
+    return model.densify() if isinstance(model.coef_, np.ndarray) else model

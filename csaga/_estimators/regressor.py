@@ -1,20 +1,38 @@
 """Regression on one target or several."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Self
+from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.metrics import d2_tweedie_score, r2_score
 
 from csaga._base.types import Array, MatrixLike
-from csaga._estimators.linear_model import LinearModel, column_of
-from csaga._problem.losses import REGRESSION_LOSSES
-from csaga._problem.problem import Data
-from csaga._solver.fit import Options
+from csaga._estimators.blockwise import blockwise, mean_over_rows
+from csaga._estimators.linear_model import LinearModel
+from csaga._estimators.outputs import Outputs, by_columns, column_of
+from csaga._problem.data import Data, is_dask
+from csaga._problem.losses import REGRESSION_LOSSES, make_loss
+from csaga._problem.problem import Problem
+from csaga._solver.options import Options
+from csaga._solver.result import Result
 
-_PER_OUTPUT = ("coef_", "intercept_", "n_iter_", "objective_", "gap_", "converged_", "history_")
+_PER_OUTPUT = ("n_iter_", "objective_", "gap_", "converged_", "history_")
+
+
+class Targets(Outputs):
+    def __init__(self, y: Any) -> None:
+        self._y = by_columns(y) if y.ndim == 2 else y[:, None]
+        self.n_fits = self.n_coef_rows = self._y.shape[1]
+
+    def __sizeof__(self) -> int:
+        return 2**11  # so that joblib sends it to a Dask worker only once
+
+    def problem(self, k: int, data: Data, options: Options, offset: Any) -> Problem:
+        return options.problem(data, column_of(self._y, k), offset)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -22,24 +40,86 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     loss: str = "squared_error"
     epsilon: float = Options.epsilon
 
-    def fit(self, X: MatrixLike, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        """`y` has a value for each row, or a column for each output."""
-        self._fit_or_restore(self._fit, X, y, sample_weight)
-        return self
+    _losses = REGRESSION_LOSSES
 
-    def _fit(self, X: MatrixLike, y: Any, sample_weight: Any) -> None:
-        options = self._options(REGRESSION_LOSSES)
-        data, y = self._training_data(X, y, options, sample_weight)
-        targets = y.tocsc() if sp.issparse(y) else y.reshape(len(y), -1)
-        n_outputs = targets.shape[1]
-        self._fit_outputs([partial(_one_target, data, targets, k) for k in range(n_outputs)], options, n_outputs)
-        if y.ndim == 1:
-            for name in _PER_OUTPUT:
-                setattr(self, name, getattr(self, name)[0])
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags
 
-    def predict(self, X: MatrixLike) -> Array:
-        return self._margins(X)
+    def _outputs(self, y: Any) -> Outputs:
+        self._is_flat = y.ndim == 1
+        return Targets(y)
 
+    def _point(self, points: Sequence[Any]) -> dict[str, Any]:
+        return {name: value[0] if self._is_flat else value for name, value in super()._point(points).items()}
 
-def _one_target(data: Data, targets: Any, k: int) -> tuple[Data, Array]:
-    return data, column_of(targets, k)
+    def _fitted(self, results: Sequence[Result]) -> dict[str, Any]:
+        fitted = super()._fitted(results)
+        return {**fitted, **{name: fitted[name][0] for name in _PER_OUTPUT}} if vars(self).pop("_is_flat") else fitted
+
+    def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> Array:
+        """Predict the targets: the margin, or for the Poisson loss the mean count, ``exp(margin)``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+            The rows. A Dask array gives a Dask array.
+        offset : array-like of shape (n_samples,), optional
+            Added to each row's margin, such as the logarithm of its exposure.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+            The predictions.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from csaga import SAGARegressor
+        >>> model = SAGARegressor(loss="poisson").fit([[0], [1]], [2, 12], offset=np.log([1, 2]))
+        >>> model.predict([[1], [1]], offset=np.log([1, 10])).round()
+        array([ 6., 60.])
+        """
+        if is_dask(X):
+            return blockwise(self, "predict", X, offset)
+        return make_loss(self.loss, 1.0, 1.0).mean(self._margins(X, offset))
+
+    def score(
+        self, X: MatrixLike, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> float:
+        """Compute the share of the variance that is explained, or for the Poisson loss that of the deviance.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+            The rows.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Their true targets. Several targets' scores are averaged.
+        sample_weight : array-like of shape (n_samples,), optional
+            The rows' weights.
+        offset : array-like of shape (n_samples,), optional
+            Added to each row's margin.
+
+        Returns
+        -------
+        float
+            R², or D² as `sklearn.linear_model.PoissonRegressor` reports it. The best is 1.
+
+        Examples
+        --------
+        >>> from csaga import SAGARegressor
+        >>> round(SAGARegressor().fit([[0], [1], [2]], [1, 3, 5]).score([[3], [4]], [7, 9]), 3)
+        1.0
+        """
+        predicted = self.predict(X, offset)
+        if is_dask(X):
+            deviance = make_loss(self.loss, 1.0, 1.0).deviance
+            null = mean_over_rows(y, sample_weight)
+            left, total = (mean_over_rows(deviance(y, mean), sample_weight) for mean in (predicted, null))
+            return float(np.mean(1 - left / total))
+        y = y.toarray() if sp.issparse(y) else y
+        if self.loss != "poisson":
+            return r2_score(y, predicted, sample_weight=sample_weight)
+        pairs = zip(np.reshape(y, (len(predicted), -1)).T, predicted.reshape(len(predicted), -1).T, strict=True)
+        return float(np.mean([d2_tweedie_score(*pair, sample_weight=sample_weight, power=1) for pair in pairs]))

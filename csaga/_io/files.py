@@ -1,36 +1,136 @@
-"""Writes a file whole or not at all."""
+"""Writes a file whole or not at all, and otherwise as `open(path, "wb")` would."""
 
+import errno
 import os
+import re
 import secrets
 import shutil
+import signal
+import stat
+import sys
+import tempfile
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import BinaryIO
+from contextlib import contextmanager, suppress
+from typing import Any, BinaryIO
 
 from csaga._base.types import PathLike
+
+ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_DESCRIPTOR = re.compile(r"/(?:dev|proc/(?:self|thread-self|(?P<pid>\d+)(?:/task/\d+)?))/fd/(?P<number>\d+)")
+_MOST_LINKS = 40
+_drafts: set[str] = set()
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` if the block ends without an exception."""
-    if Path(path).exists() and not Path(path).is_file():  # a pipe or a device cannot be replaced
-        with open(path, "wb") as stream:
-            yield stream
+    """A stream whose bytes reach `path` only if the block ends without an exception."""
+    name = os.fsdecode(path)
+    if name.endswith(("/", os.sep)):
+        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), name)
+    if (descriptor := _descriptor(name)) is not None:
+        # The shell has already chosen between replacing and appending.
+        with open(os.dup(descriptor), "wb") as stream, _spooled(stream) as spool:
+            yield spool
         return
-    target = Path(path).resolve()
-    draft = target.with_name(f".csaga-{secrets.token_hex(8)}.tmp")
+    try:
+        old = os.stat(name)
+    except FileNotFoundError:
+        old = None
+    if old is not None and not stat.S_ISREG(old.st_mode):  # a pipe or a device cannot be replaced
+        with open(name, "wb") as stream, _spooled(stream) as spool:
+            yield spool
+        return
+    if old is not None:
+        os.close(os.open(name, os.O_WRONLY))  # refuses a write-protected file
+    target = os.path.realpath(name)
+    draft = os.path.join(os.path.dirname(target), f".csaga-{secrets.token_hex(8)}.tmp")
+    with _removed_in_the_end(draft):
+        if (opened := _open_draft(draft, name, old)) is None:
+            with open(os.open(name, os.O_WRONLY), "wb") as stream:
+                with _spooled(stream) as spool:
+                    yield spool
+                stream.truncate()
+            return
+        with opened:
+            yield opened
+            opened.flush()
+            os.fsync(opened.fileno())
+        os.replace(draft, target)
+
+
+def _open_draft(draft: str, name: str, old: os.stat_result | None) -> BinaryIO | None:
+    """With the old file's owner and permissions. None if only writing into the old file can keep those."""
+    stream = None
     try:
         stream = open(draft, "xb")
+        if old is not None:
+            if hasattr(os, "chown") and (old.st_uid, old.st_gid) != (os.stat(draft).st_uid, os.stat(draft).st_gid):
+                os.chown(draft, old.st_uid, old.st_gid)
+            shutil.copystat(name, draft)
+            os.utime(draft)
+        return stream
     except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        if stream is not None:
+            stream.close()
+        if old is not None and isinstance(error, PermissionError):
+            return None
+        raise OSError(error.errno, error.strerror, name) from None
+
+
+@contextmanager
+def _spooled(stream: BinaryIO) -> Iterator[Any]:
+    with tempfile.TemporaryFile() as spool:
+        yield spool
+        spool.seek(0)
+        with suppress(AttributeError, ValueError):
+            sys.stdout.flush()  # it may be the same file
+        shutil.copyfileobj(spool, stream)
+
+
+def _descriptor(name: str) -> int | None:
+    """The number of the open file that a path such as /dev/stdout stands for."""
+    for _ in range(_MOST_LINKS):
+        name = os.path.join(os.path.realpath(os.path.dirname(name)), os.path.basename(name))
+        if (found := _DESCRIPTOR.fullmatch(name)) and int(found["pid"] or os.getpid()) == os.getpid():
+            return int(found["number"])
+        if not os.path.islink(name):
+            break
+        name = os.path.join(os.path.dirname(name), os.readlink(name))
+    return None
+
+
+@contextmanager
+def _removed_in_the_end(draft: str) -> Iterator[None]:
+    """Even if a signal that nobody handles ends the process."""
+    is_main = threading.current_thread() is threading.main_thread()
+    taken = [number for number in ENDING_SIGNALS if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    _drafts.add(draft)
+    for number in taken:
+        signal.signal(number, _remove_drafts_and_end)
     try:
-        with stream:
-            if target.exists():
-                shutil.copymode(target, draft)
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(draft, target)
+        yield
     finally:
-        draft.unlink(missing_ok=True)
+        _remove(draft)
+        _drafts.discard(draft)
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def _remove(draft: str) -> None:
+    with suppress(OSError):
+        os.unlink(draft)
+
+
+def _remove_drafts_and_end(number: int, _: Any) -> None:
+    for draft in list(_drafts):
+        _remove(draft)
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+
+
+@contextmanager
+def standard_output() -> Iterator[BinaryIO]:
+    with _spooled(sys.stdout.buffer) as spool:
+        yield spool
+    sys.stdout.buffer.flush()

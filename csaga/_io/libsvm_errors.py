@@ -4,6 +4,7 @@ import re
 
 _NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rb"[^ \t\f\v\r\n#]*")
+_LABELS = re.compile(rb"[^\s,#]*(?:[ \t\f\v]*,[ \t\f\v]*[^\s,#]+)*")
 _LINE = re.compile(rb"[^\r\n#]*")
 
 
@@ -20,12 +21,15 @@ def token_at(text: bytes, offset: int, pattern: re.Pattern[bytes] = _TOKEN) -> s
     return match[0].decode(errors="replace") if match else ""
 
 
+def labels_at(text: bytes, offset: int) -> list[str]:
+    """As they are spelled."""
+    return re.split(r"\s*,\s*", token_at(text, offset, _LABELS))
+
+
 def explain(text: bytes, offset: int, multilabel: bool, limit: int, limit_origin: str) -> str:
     line_start = max(text.rfind(b"\n", 0, offset), text.rfind(b"\r", 0, offset)) + 1
     token, line = token_at(text, offset), token_at(text, line_start, _LINE)
     shown = ascii(token if len(token) <= 40 else token[:37] + "...")
-    if text.startswith(b"PK\3\4"):
-        return "this is a zip archive; unpack it, or use gzip, bzip2 or xz"
     if "\0" in line:
         return "the line holds NUL bytes: the file is binary or damaged"
     if ":" not in line and re.search("[,;]", line):
@@ -33,11 +37,13 @@ def explain(text: bytes, offset: int, multilabel: bool, limit: int, limit_origin
             "" if multilabel else " (several labels need multilabel=True)"
         )
     if not text[line_start:offset].strip(b" \t\f\v\xef\xbb\xbf"):
-        return _label_fault(token, shown, multilabel)
+        return _label_fault(token, shown, line, multilabel)
     index, colon, value = token.partition(":")
     if not (index and value):
         is_bare = not colon and ":" not in line and len(line.split()) > 2
         hint = "; dense or CSV data needs converting" if is_bare else ""
+        if not colon and ":" in line and ":" not in line[: line.find(token + " ")] and re.fullmatch(_NUMBER, token):
+            hint = "; several labels are joined by commas, not spaces"
         return f"{shown} is a half-written pair, not index:value{hint}"
     if index == "qid":
         return f"{shown} must come straight after the label"
@@ -49,11 +55,18 @@ def explain(text: bytes, offset: int, multilabel: bool, limit: int, limit_origin
     return f"the value in {shown} {_number_fault(value)}"
 
 
-def _label_fault(token: str, shown: str, multilabel: bool) -> str:
-    if re.match("[0-9]+:|qid:", token) and not multilabel:
-        return f"the line starts with {shown} and has no label (rows without labels need multilabel=True)"
-    if not multilabel and re.fullmatch(f"{_NUMBER}(,{_NUMBER})+", token):
+def _label_fault(token: str, shown: str, line: str, multilabel: bool) -> str:
+    weighted = "label:weight is not read: keep the label alone, and give the weights as sample_weight"
+    if re.match("[0-9]+:", token) and "," not in token:
+        return f"the line starts with {shown}, so it has no label, or a label with a weight; {weighted}"
+    if token.startswith("qid:"):
+        return f"the line starts with {shown} and has no label"
+    if re.match(f"{_NUMBER}(,{_NUMBER})*:", token):
+        return f"{shown} is a label with a weight; {weighted}"
+    if re.match(f"\\s*{_NUMBER}(\\s*,\\s*{_NUMBER})+(\\s|$)", line) and not multilabel:
         return f"the label {shown} has a decimal comma, or is several labels, which need multilabel=True"
+    if multilabel and re.fullmatch(f"({_NUMBER},+)+", token):
+        return f"a comma in {shown} is followed by no label"
     cause = _number_fault(token)
     hint = "; if this is a header line, start it with #" if cause == "is not a number" else ""
     return f"the label {shown} {cause}{hint}"

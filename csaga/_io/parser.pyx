@@ -1,9 +1,11 @@
 """Parses whole lines of LIBSVM text without the GIL. It says where a fault is; libsvm_errors.py says why."""
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport INT64_MIN, int32_t, int64_t, uint8_t, uint64_t
 
 from csaga._native.views cimport address
 
 import numpy as np
+
+NO_QUERY = INT64_MIN
 
 
 cdef extern from "decimal.h" nogil:
@@ -17,6 +19,7 @@ cdef struct Output:
     double* labels
     int64_t* entry_ends  # for each row
     int64_t* label_ends
+    int64_t* queries  # NO_QUERY where a row has none that is a whole number
     int64_t* offsets  # where each row starts in the text
     int64_t n_entries
     int64_t n_labels
@@ -29,6 +32,7 @@ cdef struct Format:
     bint single
     bint wide
     bint multilabel
+    bint may_lack_label
     uint64_t max_index
 
 
@@ -56,28 +60,36 @@ cdef inline const char* token_end(const char* p) noexcept nogil:
     return p
 
 
-cdef inline const char* read_labels(const char* p, bint multilabel, Output* out) noexcept nogil:
+cdef inline const char* read_labels(const char* p, Format form, Output* out) noexcept nogil:
     """Returns their end, or NULL."""
     cdef const char* start = p
     cdef double label = 0
     while True:
         p = read_decimal(p, False, &label)
         if p == NULL or p[0] == c':':
-            if multilabel and (p != NULL or start[0] == c'q') and out.n_labels == out.label_ends[out.n_rows]:
+            if form.may_lack_label and (p != NULL or start[0] == c'q') and out.n_labels == out.label_ends[out.n_rows]:
                 return start  # a row with no labels
             return NULL
         out.labels[out.n_labels] = label
         out.n_labels += 1
-        if not multilabel or p[0] != c',':
+        if not form.multilabel or skip_blanks(p)[0] != c',':
             return p if token_end(p) == p else NULL
-        p += 1
+        p = skip_blanks(skip_blanks(p) + 1)
 
 
-cdef inline const char* skip_query(const char* p) noexcept nogil:
-    cdef const char* end
+cdef inline const char* read_query(const char* p, int64_t* query) noexcept nogil:
+    query[0] = INT64_MIN
     if not (p[0] == c'q' and p[1] == c'i' and p[2] == c'd' and p[3] == c':'):
         return p
-    end = token_end(p)
+    cdef const char* end = token_end(p)
+    cdef const char* first = p + 4 + (p[4] == c'-' or p[4] == c'+')
+    cdef const char* digit = first
+    cdef uint64_t value = 0
+    while IS_DIGIT(digit[0]) and digit - first < 19:
+        value = 10 * value + (digit[0] - c'0')
+        digit += 1
+    if first < digit == end and value >> 63 == 0:
+        query[0] = -<int64_t>value if p[4] == c'-' else <int64_t>value
     return skip_blanks(end) if end > p + 4 else p
 
 
@@ -126,10 +138,10 @@ cdef const char* read_lines(const char* text, const char* end, Format form, Outp
             p += 3  # a byte-order mark: joined files have one at each joint
         start = p = skip_blanks(p)
         if not ends_data(p[0]):
-            p = read_labels(p, form.multilabel, out)
+            p = read_labels(p, form, out)
             if p == NULL:
                 return start
-            p = read_pairs(skip_query(skip_blanks(p)), form, out)
+            p = read_pairs(read_query(skip_blanks(p), out.queries + out.n_rows), form, out)
             if not ends_data(p[0]):
                 return p
             out.offsets[out.n_rows] = start - text
@@ -155,8 +167,8 @@ cdef int64_t count_of(const char* text, int64_t size, char wanted) noexcept nogi
     return total
 
 
-def parse(bytes text, value_type, index_type, bint multilabel, uint64_t max_index):
-    """Returns the offset of the first bad token or None, then the fields of _libsvm.Rows up to there."""
+def parse(bytes text, value_type, index_type, bint multilabel, bint may_lack_label, uint64_t max_index):
+    """Returns the offset of the first bad token or None, then the fields of libsvm.Rows up to there."""
     if not text.endswith((b"\n", b"\r")):
         raise ValueError("the text must end with a line end")
     cdef const char* start = text
@@ -167,12 +179,12 @@ def parse(bytes text, value_type, index_type, bint multilabel, uint64_t max_inde
         most_rows = count_of(start, size, c'\n') + count_of(start, size, c'\r')
         most_labels = most_rows + (count_of(start, size, c',') if multilabel else 0)
     values, indices = np.empty(most_entries + 1, value_type), np.empty(most_entries + 1, index_type)
-    labels, offsets = np.empty(most_labels), np.empty(most_rows, np.int64)
+    labels, (queries, offsets) = np.empty(most_labels), np.empty((2, most_rows), np.int64)
     entry_ends, label_ends = np.zeros((2, most_rows + 1), np.int64)
-    cdef Format form = Format(values.itemsize == 4, indices.itemsize == 8, multilabel, max_index)
+    cdef Format form = Format(values.itemsize == 4, indices.itemsize == 8, multilabel, may_lack_label, max_index)
     cdef Output out = Output(
         address(values), address(indices), <double*>address(labels), <int64_t*>address(entry_ends),
-        <int64_t*>address(label_ends), <int64_t*>address(offsets), 0, 0, 0, 0, True,
+        <int64_t*>address(label_ends), <int64_t*>address(queries), <int64_t*>address(offsets), 0, 0, 0, 0, True,
     )
     with nogil:
         fault = read_lines(start, start + size, form, &out)
@@ -180,5 +192,6 @@ def parse(bytes text, value_type, index_type, bint multilabel, uint64_t max_inde
     return (
         None if fault == NULL else fault - start,
         values[:n_entries], indices[:n_entries], entry_ends[:out.n_rows + 1],
-        labels[:out.n_labels], label_ends[:out.n_rows + 1], offsets[:out.n_rows], out.n_lines, out.increasing,
+        labels[:out.n_labels], label_ends[:out.n_rows + 1], queries[:out.n_rows], offsets[:out.n_rows],
+        out.n_lines, out.increasing,
     )

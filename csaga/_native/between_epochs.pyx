@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t, uint16_t, uint64_t
 from libc.string cimport memcpy
 
 from csaga._native.losses cimport activity
-from csaga._native.views cimport Problem, ProblemView, address, doubles, integers, weight_of
+from csaga._native.views cimport Problem, ProblemView, address, doubles, weight_of
 
 import numpy as np
 
@@ -29,35 +29,41 @@ def permutation_from(bits):
     return bits.view("int64")
 
 
-def due_rows(ProblemView view, table, row_sizes, int64_t epoch, int64_t longest):
+def activities(ProblemView view, table, row_sizes):
+    """Each row's curvature, up to a factor. `row_sizes` has its squared norm, with the intercept's part."""
+    cdef Problem problem = view.problem
+    cdef int64_t i, n = problem.X.n_rows, K = problem.n_outputs
+    result = np.empty(n)
+    cdef double* out = doubles(result)
+    cdef const double* entries = doubles(table)
+    cdef const double* sizes = doubles(row_sizes)
+    with nogil:
+        for i in range(n):
+            out[i] = sizes[i] * activity(&problem.loss, problem.y[i], weight_of(&problem, i), entries + i * K, K)
+    return result
+
+
+def due_rows(row_activities, int64_t epoch, int64_t longest):
     """Lets rows rest where the loss is nearly flat: their table entries barely change, so a visit is mostly wasted.
 
     A row whose curvature is below a share of the mean is due every second epoch, and waits one more for each halving,
-    up to `longest`. `row_sizes` has each row's squared norm, with the intercept's part.
+    up to `longest`. The result takes the place of the activities.
     """
-    cdef Problem problem = view.problem
-    cdef int64_t i, wait, count = 0, n = problem.X.n_rows, K = problem.n_outputs, phase = epoch % PHASES
-    result = np.empty(n, np.int64)
-    cdef int64_t* rows = integers(result)
-    cdef double* curvatures = <double*>rows  # each is read before its slot is written
-    cdef const double* entries = doubles(table)
-    cdef const double* sizes = doubles(row_sizes)
-    cdef double total = 0, ratio
+    cdef int64_t i, wait, count = 0, n = len(row_activities), phase = epoch % PHASES
+    cdef const double* curvatures = doubles(row_activities)
+    cdef int64_t* rows = <int64_t*>curvatures  # each is read before its slot is written
+    cdef double ratio, inverse_mean = n / (BUSY_SHARE * row_activities.sum() + 1e-300)
     cdef uint64_t bits = 0
     longest = min(longest, LONGEST_WAIT)
     with nogil:
         for i in range(n):
-            curvatures[i] = sizes[i] * activity(&problem.loss, problem.y[i], weight_of(&problem, i), entries + i * K, K)
-            total += curvatures[i]
-        total = n / (BUSY_SHARE * total + 1e-300)
-        for i in range(n):
-            ratio = curvatures[i] * total
+            ratio = curvatures[i] * inverse_mean
             memcpy(&bits, &ratio, 8)
             wait = min(max(1024 - <int64_t>(bits >> 52 & 2047), 1), longest)  # 1 - floor(log2(ratio))
-            rows[count] = i
+            memcpy(rows + count, &i, 8)
             count += DUE[phase] >> wait & 1
             phase = phase + 1 if phase + 1 < PHASES else 0
-    return result[:count]
+    return row_activities.view("int64")[:count]
 
 
 def travel_from(previous, coef, inverse_step):

@@ -43,10 +43,10 @@ enum { LAYOUT_BITS = 15, BASELINE = 16 }; /* a variant is a layout, plus BASELIN
     static int64_t name##_body(int layout, PARAMETERS); \
     BASELINE_COPY(name) \
     COPY(WIDEST, name, 0, 0) COPY(WIDEST, name, 1, 1) COPY(WIDEST, name, 2, 2) COPY(WIDEST, name, 3, 3) \
-    COPY(WIDEST, name, 4, 4) COPY(WIDEST, name, 5, 5) \
+    COPY(WIDEST, name, 4, 4) COPY(WIDEST, name, 5, 5) COPY(WIDEST, name, 8, 8) COPY(WIDEST, name, 9, 9) \
     static int64_t name(int variant, PARAMETERS) { \
         static int64_t (*const copies[])(int, PARAMETERS) = { \
-            name##_0, name##_1, name##_2, name##_3, name##_4, name##_5, \
+            name##_0, name##_1, name##_2, name##_3, name##_4, name##_5, 0, 0, name##_8, name##_9, \
         }; \
         TRY_BASELINE(name) \
         return copies[variant & LAYOUT_BITS](0, job, order, start, stop); \

@@ -7,7 +7,7 @@ Every entry is dense, so a step costs O(d) however short its row is.
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
-from csaga._native.views cimport Problem, ProblemView, doubles, factor_of, integers, poll, weight_of
+from csaga._native.views cimport Problem, ProblemView, doubles, factor_of, integers, offset_of, poll, weight_of
 from csaga._native.losses cimport to_derivatives
 from csaga._native.rows cimport Row, column_at, row_of, row_scatter, shrink, value_at
 
@@ -33,7 +33,7 @@ cdef void take_step(
     cdef double inverse_n = 1.0 / own.X.n_rows, keep = 1 - step * own.l2, factor, x
     cdef Row row = row_of(&own.X, i)
     for c in range(K):
-        z[c] = mean[size + c]
+        z[c] = mean[size + c] + offset_of(&own, i)
     for k in range(row.length):
         j, x = column_at(row, k), value_at(row, k)
         for c in range(K):

@@ -102,6 +102,8 @@ cdef inline void replace_entry(
     cdef double weight = weight_of(problem, i), inverse_n = 1.0 / problem.X.n_rows, reach = 0
     cdef bint is_implicit = state.method >= POINT_SAGA
     cdef int64_t c
+    if problem.offset != NULL:
+        z[0] += problem.offset[i]
     if problem.fit_intercept:
         for c in range(K):
             z[c] += intercept[c] - is_implicit * state.intercept_step * intercept[K + c]

@@ -12,7 +12,12 @@
 #endif
 
 /* A layout is a sum of these flags; 0 is CSR with float64 values and int32 indices. */
-enum { FLOAT32 = 1, INT64 = 2, DENSE = 4 };
+enum { FLOAT32 = 1, INT64 = 2, DENSE = 4, UINT16 = 8 }; /* UINT16 narrows the indices only, not indptr */
+
+enum { BATCH = 64 }; /* rows whose losses are vectorised together; they are still in cache for the gradient */
+enum { LANES = 8 }; /* outputs in a panel: their single-precision u and g fill one cache line */
+#define EIGHT(x) x, x, x, x, x, x, x, x
+static const double ONES[BATCH] = {EIGHT(1), EIGHT(1), EIGHT(1), EIGHT(1), EIGHT(1), EIGHT(1), EIGHT(1), EIGHT(1)};
 
 typedef struct {
     const void *values, *indices, *indptr;
@@ -31,8 +36,11 @@ INLINE int64_t index_at(const void *indices, int64_t k, int layout) {
 }
 
 INLINE int64_t column_at(Row row, int64_t k) {
+    if (row.layout & UINT16) return ((const uint16_t *)row.indices)[k];
     return row.layout & DENSE ? k : index_at(row.indices, k, row.layout);
 }
+
+INLINE int64_t index_size(int layout) { return layout & UINT16 ? 2 : layout & INT64 ? 8 : 4; }
 
 INLINE double value_at(Row row, int64_t k) {
     return row.layout & FLOAT32 ? ((const float *)row.values)[k] : ((const double *)row.values)[k];
@@ -48,7 +56,7 @@ INLINE Row row_of(const Matrix *X, int64_t i) {
     row.layout = X->layout;
     row.length = row_start(X, i + 1) - start;
     row.values = (const char *)X->values + start * (X->layout & FLOAT32 ? 4 : 8);
-    row.indices = X->layout & DENSE ? 0 : (const char *)X->indices + start * (X->layout & INT64 ? 8 : 4);
+    row.indices = X->layout & DENSE ? 0 : (const char *)X->indices + start * index_size(X->layout);
     return row;
 }
 
@@ -67,13 +75,18 @@ INLINE void prefetch_bytes(const void *start, int64_t size) {
 /* Fetches what follows entry k in storage. The hardware would too, but it stops at each page's end. */
 INLINE void prefetch_stream(Row row, int64_t k) {
     PREFETCH((const char *)row.values + (k + 512) * (row.layout & FLOAT32 ? 4 : 8));
-    if (!(row.layout & DENSE)) PREFETCH((const char *)row.indices + (k + 512) * (row.layout & INT64 ? 8 : 4));
+    if (!(row.layout & DENSE)) PREFETCH((const char *)row.indices + (k + 512) * index_size(row.layout));
+}
+
+/* The same for a whole row, for loops that are not unrolled. */
+INLINE void prefetch_after(Row row) {
+    for (int64_t k = 0; k < row.length; k += 8) prefetch_stream(row, k);
 }
 
 INLINE void prefetch_row(const Matrix *X, int64_t i) {
     Row row = row_of(X, i);
     prefetch_bytes(row.values, row.length * (X->layout & FLOAT32 ? 4 : 8));
-    if (!(X->layout & DENSE)) prefetch_bytes(row.indices, row.length * (X->layout & INT64 ? 8 : 4));
+    if (!(X->layout & DENSE)) prefetch_bytes(row.indices, row.length * index_size(X->layout));
 }
 
 INLINE void prefetch_row_start(const Matrix *X, int64_t i) {

@@ -11,6 +11,7 @@
             const Lanes *column = (const Lanes *)(table + J_AT(k) * stride); \
             double x = X_AT(k); \
             UNROLL for (int c = 0; c < count; c++) sums[c] += x * column[c]; \
+            if (size == 8) prefetch_stream(row, k); \
             if (size >= 16 && k + 8 >= fetched && k + 8 < row.length) \
                 UNROLL for (int c = 0; c < size; c += 8) PREFETCH(table + J_AT(k + 8) * stride + c); \
         } \
@@ -23,15 +24,18 @@
             Lanes *column = (Lanes *)(table + J_AT(k) * stride); \
             double x = X_AT(k); \
             UNROLL for (int c = 0; c < count; c++) column[c] += x * held[c]; \
+            if (size == 8) prefetch_stream(row, k); \
             if (k < next.length && !(row.layout & DENSE)) \
                 UNROLL for (int c = 0; c < size; c += 8) PREFETCH(table + column_at(next, k) * stride + c); \
         } \
     }
 #if defined(__GNUC__)
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
-DEFINE_PANEL(40, Quad, 10) DEFINE_PANEL(16, Quad, 4) DEFINE_PANEL(4, Quad, 1) DEFINE_PANEL(2, Pair, 1)
+DEFINE_PANEL(40, Quad, 10) DEFINE_PANEL(16, Quad, 4) DEFINE_PANEL(8, Quad, 2) DEFINE_PANEL(4, Quad, 1)
+DEFINE_PANEL(2, Pair, 1)
 #else
-DEFINE_PANEL(40, double, 40) DEFINE_PANEL(16, double, 16) DEFINE_PANEL(4, double, 4) DEFINE_PANEL(2, double, 2)
+DEFINE_PANEL(40, double, 40) DEFINE_PANEL(16, double, 16) DEFINE_PANEL(8, double, 8) DEFINE_PANEL(4, double, 4)
+DEFINE_PANEL(2, double, 2)
 #endif
 DEFINE_PANEL(1, double, 1)
 
@@ -39,7 +43,8 @@ DEFINE_PANEL(1, double, 1)
         int64_t first = 0; \
         for (; first + 40 <= width; first += 40) loop##_40(__VA_ARGS__, table + first, width, vector + first); \
         for (; first + 16 <= width; first += 16) loop##_16(__VA_ARGS__, table + first, width, vector + first); \
-        for (; first + 4 <= width; first += 4) loop##_4(__VA_ARGS__, table + first, width, vector + first); \
+        if (first + 8 <= width) loop##_8(__VA_ARGS__, table + first, width, vector + first), first += 8; \
+        if (first + 4 <= width) loop##_4(__VA_ARGS__, table + first, width, vector + first), first += 4; \
         if (first + 2 <= width) loop##_2(__VA_ARGS__, table + first, width, vector + first), first += 2; \
         if (first < width) loop##_1(__VA_ARGS__, table + first, width, vector + first); \
     }
@@ -84,7 +89,14 @@ INLINE void row_scatter(Row row, double *table, int64_t width, const double *amo
     } else if (row.layout & DENSE) {
         SIMD for (int64_t j = 0; j < row.length; j++) table[j] += X_AT(j) * amount;
     } else {
-        SIMD_PRAGMA(GCC unroll 4) for (int64_t k = 0; k < row.length; k++) table[J_AT(k)] += X_AT(k) * amount;
+        int64_t k = 0;
+#define ADD_AT(k) table[J_AT(k)] += X_AT(k) * amount
+        for (; k + 4 <= row.length; k += 4) {
+            ADD_AT(k), ADD_AT(k + 1), ADD_AT(k + 2), ADD_AT(k + 3);
+            prefetch_stream(row, k);
+        }
+        for (; k < row.length; k++) ADD_AT(k);
+#undef ADD_AT
     }
 }
 
@@ -94,6 +106,7 @@ INLINE double squared_norm(Row row) {
     for (; k + 4 <= row.length; k += 4) {
         a += X_AT(k) * X_AT(k), b += X_AT(k + 1) * X_AT(k + 1);
         c += X_AT(k + 2) * X_AT(k + 2), d += X_AT(k + 3) * X_AT(k + 3);
+        prefetch_stream(row, k);
     }
     for (; k < row.length; k++) a += X_AT(k) * X_AT(k);
     return (a + b) + (c + d);

@@ -6,6 +6,7 @@ cdef extern from "row_loops.h" nogil:
         FLOAT32
         INT64
         DENSE
+        UINT16
 
     ctypedef struct Matrix:
         const void* values
@@ -24,6 +25,7 @@ cdef extern from "row_loops.h" nogil:
     double value_at(Row row, int64_t k)
     int64_t row_start(const Matrix* X, int64_t i)
     Row row_of(const Matrix* X, int64_t i)
+    void prefetch_after(Row row)
     void prefetch_row(const Matrix* X, int64_t i)
     void prefetch_row_start(const Matrix* X, int64_t i)
     double larger(double a, double b)

@@ -11,7 +11,7 @@ reach = sum_j step_j x_ij^2. Whatever the steps, the only fixed point is the opt
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
-from csaga._native.views cimport Problem, ProblemView, doubles, integers, poll, visit, weight_of
+from csaga._native.views cimport Problem, ProblemView, doubles, integers, offset_of, poll, visit, weight_of
 from csaga._native.losses cimport Signals, damped_change
 from csaga._native.rows cimport DENSE, Row, row_of
 
@@ -66,7 +66,7 @@ cdef inline void run(
         entry = state.table + i * K
         scaled_read(row, &state.columns, z)
         for c in range(K):
-            z[c] += intercept[c]
+            z[c] += intercept[c] + offset_of(&problem, i)
         reach = z[K] + state.intercept_step
         damped_change(&problem.loss, &state.signals, K, problem.y[i], weight_of(&problem, i), z, reach, entry)
         for c in range(K):

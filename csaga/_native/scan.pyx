@@ -2,7 +2,9 @@
 from libc.math cimport isfinite
 
 from csaga._native.views cimport MatrixView, doubles, integers, poll
-from csaga._native.rows cimport DENSE, Row, column_at, count_disorder, row_of, row_start, squared_norm, value_at
+from csaga._native.rows cimport (
+    DENSE, Row, column_at, count_disorder, prefetch_after, row_of, row_start, squared_norm, value_at
+)
 
 import numpy as np
 
@@ -21,7 +23,7 @@ cdef struct Job:
 cdef double LARGEST_SQUARED_NORM = 1e280
 
 FAULTS = {
-    DUPLICATE_INDEX: "duplicate", BAD_INDPTR: "indptr", BAD_INDEX: "index", NOT_FINITE: "finite", TOO_LARGE: "large"
+    DUPLICATE_INDEX: "duplicate", BAD_INDEX: "index", NOT_FINITE: "finite", TOO_LARGE: "large"
 }
 
 
@@ -77,28 +79,33 @@ cdef int64_t measure_body "measure_rows_body"(
     return doubts
 
 
-def inspect(MatrixView matrix, int64_t n_stored):
-    """Returns the worst fault's name or None, its row, and the rows' squared norms."""
+def indptr_fault(MatrixView matrix, int64_t n_stored):
+    """The first row whose extent is impossible, or None. No other pass is safe before this one."""
+    cdef int64_t at = 0
+    return at if not matrix.X.layout & DENSE and check_indptr(&matrix.X, n_stored, &at) else None
+
+
+def inspect(MatrixView matrix, norms, int64_t first, int64_t last):
+    """Writes the squared norms of some rows. Returns their worst fault's rank, its name or None, and its row."""
     cdef const Matrix* X = &matrix.X
-    norms = np.empty(X.n_rows)
     cdef Job job = Job(matrix.X, NULL, doubles(norms))
-    seen = np.zeros(X.n_columns, dtype=np.int64)
-    cdef int64_t* last_seen = integers(seen)
-    cdef int64_t start, stop, i, at = 0, block
+    cdef int64_t* last_seen = NULL
+    cdef int64_t start, stop, i, at = 0, block = matrix.rows_between_signals(1), doubts
     cdef int fault, worst = SOUND
-    if not X.layout & DENSE and check_indptr(X, n_stored, &at):
-        return FAULTS[BAD_INDPTR], at, None
-    block = matrix.rows_between_signals(1)
-    for start in range(0, X.n_rows, block):
+    for start in range(first, last, block):
+        stop = min(last, start + block)
         with nogil:
-            stop = min(X.n_rows, start + block)
-            if measure_rows(matrix.variant, &job, NULL, start, stop):
-                for i in range(start, stop):
-                    fault = check_row(X, i, last_seen)
-                    if fault > worst:
-                        worst, at = fault, i
+            doubts = measure_rows(matrix.variant, &job, NULL, start, stop)
+        if doubts and last_seen == NULL:
+            seen = np.zeros(X.n_columns, dtype=np.int64)
+            last_seen = integers(seen)
+        with nogil:
+            for i in range(start, stop if doubts else start):
+                fault = check_row(X, i, last_seen)
+                if fault > worst:
+                    worst, at = fault, i
         poll()
-    return FAULTS.get(worst), at, norms
+    return worst, FAULTS.get(worst), at
 
 
 cdef int64_t moments_body "add_moments_body"(
@@ -112,6 +119,7 @@ cdef int64_t moments_body "add_moments_body"(
     job.X.layout = layout
     for i in range(start, stop):
         row = row_of(&job.X, i)
+        prefetch_after(row)
         weight = 1 if job.weight == NULL else job.weight[i]
         for k in range(row.length):
             column = job.out + 4 * column_at(row, k)

@@ -54,7 +54,7 @@ cdef inline void softmax_clip(double* m, int64_t K, int64_t label, double weight
 
 cdef inline double wright_omega(double x) noexcept nogil:
     """The q that solves q + log q = x."""
-    if x < -30:
+    if x < -36:
         return exp(x)
     cdef double q = x - log(x) if x > 1 else 1 / (1 + exp(-x))
     cdef int _

@@ -10,7 +10,7 @@ typedef union { double value; uint64_t bits; } Bits;
 #define LOG_2_LOW 1.90821492927058770002e-10
 #define INTEGER_SHIFT 6755399441055744.0 /* 1.5 * 2^52: adding it leaves the nearest integer in the low bits */
 
-/* exp(x) for x <= 0. It is 0 below -708. */
+/* exp(x) for x < 709. It is 0 below -708. */
 INLINE double decay_of(double x) {
     Bits shifted = {x * 1.4426950408889634 + INTEGER_SHIFT}, power;
     double k = shifted.value - INTEGER_SHIFT, r = (x - k * LOG_2_HIGH) - k * LOG_2_LOW, r2 = r * r;
@@ -20,6 +20,25 @@ INLINE double decay_of(double x) {
     power.bits = (shifted.bits + 1023) << 52;
     return x < -708 ? 0 : power.value * (1 + (r + r2 * (even + r * (1. / 6 + r2 * odd))));
 }
+
+/* exp(x) - 1 - x for |x| < 0.1, where that difference would lose its digits. */
+INLINE double exp_beyond_line(double x) {
+    double tail = 1. / 720 + x * (1. / 5040 + x * (1. / 40320 + x * (1. / 362880 + x * (1. / 3628800))));
+    return x * x * (1. / 2 + x * (1. / 6 + x * (1. / 24 + x * (1. / 120 + x * tail))));
+}
+
+/* exp(x) in single precision, for x within about 80 of zero; beyond that it levels off. */
+INLINE float float_exp(float x) {
+    union { float value; uint32_t bits; } shifted, power;
+    x = x < -80 ? -80 : x > 80 ? 80 : x;
+    shifted.value = x * 1.442695f + 12582912.f;
+    float k = shifted.value - 12582912.f, r = (x - k * 0.693359375f) + k * 2.12194440e-4f, r2 = r * r;
+    power.bits = (shifted.bits + 127) << 23;
+    return power.value * ((1 + r) + r2 * ((0.5f + r * (1.f / 6)) + r2 * (1.f / 24 + r * (1.f / 120) + r2 * (1.f / 720))));
+}
+
+INLINE float larger_float(float a, float b) { return a > b ? a : b; }
+INLINE float smaller_float(float a, float b) { return a < b ? a : b; }
 
 INLINE void decays_below(double top, double *z, int64_t count) {
     SIMD for (int64_t c = 0; c < count; c++) z[c] = decay_of(z[c] - top);

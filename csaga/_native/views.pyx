@@ -3,7 +3,9 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, 
 from cpython.exc cimport PyErr_CheckSignals
 
 from csaga._native.losses cimport built_in
-from csaga._native.rows cimport DENSE, FLOAT32, INT64, row_start, variant_for
+from csaga._native.rows cimport DENSE, FLOAT32, INT64, UINT16, row_start, variant_for
+
+from csaga._base.threads import check_cancelled
 
 # Multiply-adds between two looks for Ctrl-C: some tens of milliseconds.
 cdef double WORK_BETWEEN_SIGNALS = 1e7
@@ -38,7 +40,15 @@ cdef int64_t* integers(array) except? NULL:
 
 cdef int poll() except -1:
     """Raises if the fit should end: long loops call it between blocks of rows."""
-    return PyErr_CheckSignals()
+    PyErr_CheckSignals()
+    check_cancelled()
+    return 0
+
+
+cdef int set_penalty(Problem* problem, penalty) except -1:
+    problem.l1, problem.l2, problem.factor = penalty.l1, penalty.l2, doubles(penalty.factor)
+    problem.positive, problem.fit_intercept = penalty.positive, penalty.fit_intercept
+    return 0
 
 
 def loss_constants(int number, double parameter):
@@ -60,6 +70,8 @@ cdef class MatrixView:
             self.X.layout |= DENSE
         elif indices.itemsize == 8:
             self.X.layout |= INT64
+        elif indices.itemsize == 2:
+            self.X.layout |= UINT16
         self.variant = variant_for(self.X.layout)
 
     cdef int64_t rows_between_signals(self, int64_t n_outputs) noexcept:
@@ -68,18 +80,17 @@ cdef class MatrixView:
 
 
 cdef class ProblemView:
-    def __init__(self, MatrixView matrix, source):
-        self.arrays = (matrix, source.y, source.weight, source.factor)
-        self.squared_norms = source.data.design.squared_norms
-        self.block = matrix.rows_between_signals(source.n_outputs)
+    def __init__(self, shard, penalty=None):
+        cdef MatrixView matrix = shard.design.view
+        self.arrays = (matrix, shard.y, shard.weight, shard.offset, penalty)
+        self.block = matrix.rows_between_signals(shard.n_outputs)
         self.problem.X = matrix.X
         self.problem.variant = matrix.variant
-        self.problem.y = doubles(source.y)
-        self.problem.weight = doubles(source.weight)
-        self.problem.factor = doubles(source.factor)
-        self.problem.n_outputs = source.n_outputs
-        built_in(&self.problem.loss, source.loss.number, source.loss.parameter)
-        self.problem.l1 = source.l1
-        self.problem.l2 = source.l2
-        self.problem.positive = source.positive
-        self.problem.fit_intercept = source.fit_intercept
+        self.problem.y = doubles(shard.y)
+        self.problem.weight = doubles(shard.weight)
+        self.problem.offset = doubles(shard.offset)
+        self.problem.n_outputs = shard.n_outputs
+        built_in(&self.problem.loss, shard.loss.number, shard.loss.parameter)
+        if penalty is not None:
+            set_penalty(&self.problem, penalty)
+            self.squared_norms = shard.design.squared_norms

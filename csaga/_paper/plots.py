@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from csaga._base import checks
-from csaga._base.types import Array, PathLike
+from csaga._base.types import PathLike
 from csaga._paper.sweep import METHODS
 
 # Solid lines are cyclic and dashed ones random. A pair of methods that differ only in order shares a hue.
@@ -44,20 +44,7 @@ def comparison_figure(comparisons: Mapping[str, Any], x_axes: Sequence[str]) -> 
             if any(len(curve.seconds) > 1 for curve in panel.curves.values()):
                 axes.set(xscale="log" if x == "seconds" else "linear", yscale="log")
             axes.set_xlabel(x)
+            axes.tick_params(axis="x", which="minor", labelbottom=False)  # they would overlap
             axes.grid(alpha=0.25)
     figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=5, frameon=False, handlelength=3)
-    return figure
-
-
-def convergence_figure(histories: Sequence[Array], tol: float, measure: str) -> Any:
-    figure = new_figure(6.4, 4)
-    axes = figure.subplots()
-    for history in histories:
-        axes.plot(history["epoch"], history["gap"].clip(min=1e-17), marker=".", color=_COLOURS[2], alpha=0.8)
-    if tol > 0:
-        axes.axhline(tol, linestyle="--", color=_COLOURS[7], label="tol")
-        axes.legend(frameon=False)
-    axes.set(xlabel="epoch", ylabel=measure, yscale="log")
-    axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.grid(alpha=0.25)
     return figure

@@ -1,6 +1,5 @@
 """Finds one method's best fixed step on one problem, and its curve there."""
 
-import copy
 import math
 import time
 from collections.abc import Sequence
@@ -8,10 +7,13 @@ from dataclasses import dataclass, replace
 
 from csaga._base.checks import DivergenceError, TableTooLarge
 from csaga._base.types import public
+from csaga._problem.evaluation import null_loss
 from csaga._problem.orders import make_order
 from csaga._problem.problem import Problem
-from csaga._solver.fit import Options
+from csaga._problem.spread import Spread
+from csaga._solver.fit import numerics
 from csaga._solver.methods import make_runner, table_width
+from csaga._solver.options import Options
 
 AUTOMATIC = "C-SAGA, automatic"
 _RECIPES = {
@@ -59,6 +61,10 @@ class Race:
     optimum_gap: float
 
     def best_curve(self, name: str, steps: Sequence[float], full_sweep_bytes: float, hint: float | None) -> Curve:
+        with numerics(self.problem):
+            return self._best_curve(name, steps, full_sweep_bytes, hint)
+
+    def _best_curve(self, name: str, steps: Sequence[float], full_sweep_bytes: float, hint: float | None) -> Curve:
         if name == AUTOMATIC:
             return self._curve(name, None)
         table_bytes = 8 * self.problem.data.n_rows * table_width(self.problem)
@@ -80,17 +86,17 @@ class Race:
 
     def _curve(self, name: str, step: float | None) -> Curve:
         method, order = _RECIPES[name]
-        data = copy.copy(self.problem.data)
-        data.order = make_order(order, data.n_rows, self.seed)
-        problem = replace(self.problem, data=data)
-        first, floor = problem.null_model[1], max(_RESOLUTION, 2 * self.optimum_gap)
+        shard = replace(self.problem.shard, order=make_order(order, self.problem.data.n_rows, self.seed))
+        problem = replace(self.problem, shards=Spread(self.problem.shards.home, [shard]))
+        options = replace(self.options, method=method, step_size=step or "auto", tol=0)  # which leaves out the finish
+        first, floor = null_loss(problem), max(_RESOLUTION, 2 * self.optimum_gap)
         seconds, values = [0.0], [self._suboptimality(first, floor)]
         diverged = Curve(None, [], [], "diverged at every step tried")
         try:
             began = time.perf_counter()
-            runner = make_runner(problem, method, step or "auto", None, self.options.max_table_bytes)
+            runner = make_runner(problem, options, None)
             while len(values) <= self.options.max_iter and values[-1] > floor:
-                runner.epoch(runner.rows(len(values) - 1))
+                runner.advance(len(values) - 1)
                 seconds.append(seconds[-1] + time.perf_counter() - began)
                 objective = runner.evaluate().objective
                 if len(values) >= _GRACE_EPOCHS and objective > _HOPELESS * first:

@@ -1,127 +1,108 @@
-"""The objective at a point, and the proof of how near the optimum it is."""
+"""The proof: any guess at the rows' derivatives, once made feasible, gives a lower bound on the optimum.
+
+With g = X'd / n, Fenchel's inequality gives  F* >= -mean(loss*(d)) - penalty*(-g),  if d is in the loss's range and
+g is zero wherever there is no penalty. The bound holds for all rows and all columns of the problem that is passed.
+"""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._native import passes
-from csaga._problem.problem import Problem
+from csaga._native import duality, passes
+from csaga._problem.pinning import fits_budget, pin
+from csaga._problem.problem import Problem, Shard
+from csaga._problem.spread import Kept, Spread
 
-_ZERO_OBJECTIVE = 1e-20  # as a share of the loss at a zero margin
-_RUNNING_ROUNDING = 1e-11  # the relative error of a sum of some billions of terms
+# If X'd is known, only every 13th row makes up the intercept's balance, so that correcting X'd costs little.
 _BALANCING_STRIDE = 13
-_MOST_FREE_COEFFICIENTS = 1000  # the projection below solves a dense system of this size
-_LARGEST_FREE_BLOCK = 2**27
+_MOST_STRAIN = 0.01  # the share by which those rows may shrink
 
 
-class Evaluation:
-    """A point with its objective. The gradient and the gap cost a pass each, and are computed on demand."""
-
-    def __init__(self, problem: Problem, coef: Array, intercept: Array, with_gradient: bool = False) -> None:
-        self.problem = problem
-        self.coef = np.array(coef, order="C")
-        self.intercept = np.array(intercept)
-        self.objective, self.derivatives, gradient = passes.objective(
-            problem.view, self.coef, self.intercept, with_gradient
-        )
-        self._gradient: Array | None = gradient
-        self._table: Array | None = None
-        self._table_gradient: Array | None = None
-        self._bound = 0.0
-        self._gap: float | None = None
-
-    def offer(self, table: Array, mean_gradient: Array | None) -> None:
-        """Make the dual point from a solver's table, which is often far better than the point's own derivatives.
-
-        The table's running mean gradient, if given, saves a pass. Any table gives a valid bound, so the two may
-        change together before the gap is read.
-        """
-        self._table, self._table_gradient, self._gap = table, mean_gradient, None
-
-    @property
-    def gradient(self) -> Array:
-        """Of the loss term alone."""
-        if self._gradient is None:
-            self._gradient = passes.mean_gradient(self.problem.view, self.derivatives)
-        return self._gradient
-
-    @property
-    def gap(self) -> float:
-        if self._gap is None:
-            if not np.isfinite(self.objective):
-                self._gap = np.inf
-            elif gap_kind(self.problem) == "residual":
-                self._gap = self._residual()
-            else:
-                self._bound = max(self._bound, self._lower_bound())
-                zero = _ZERO_OBJECTIVE * self.problem.loss.scale(self.problem.y, self.problem.weight)
-                self._gap = passes.relative_gap(self.objective, self._bound, zero)
-        return self._gap
-
-    def _lower_bound(self) -> float:
-        view, table = self.problem.view, self._table
-        guess = self.derivatives if table is None else passes.within_range(view, table)
-        stride = 1 if self._table_gradient is None else _BALANCING_STRIDE
-        point = _feasible_dual_point(self.problem, guess, stride) if np.isfinite(guess.sum()) else None
-        if point is None:
-            return 0.0
-        if point is self.derivatives:
-            return passes.lower_bound(view, point, self.gradient)
-        if table is not None and self._table_gradient is not None:
-            changes = point - table  # mostly zeros, whose rows are skipped
-            gradient = self._table_gradient + (passes.mean_gradient(view, changes) if changes.any() else 0)
-            bound, doubt = passes.lower_bound(view, point, np.ascontiguousarray(gradient)), self._running_error()
-            if 30 * doubt < self.objective - bound:
-                return bound - doubt
-        return passes.lower_bound(view, point, passes.mean_gradient(view, point))
-
-    def _running_error(self) -> float:
-        """A generous allowance for what rounding in a running mean gradient can do to the dual value."""
-        largest_gradient = math.sqrt(2 * self.problem.mean_smoothness * max(self.problem.null_model[1], self.objective))
-        return _RUNNING_ROUNDING * largest_gradient * math.sqrt(np.einsum("jk,jk", self.coef, self.coef))
-
-    def _residual(self) -> float:
-        """The largest optimality violation, in units of its column's size and the null model's derivatives."""
-        problem = self.problem
-        statistics = problem.data.statistics(problem.fit_intercept)
-        intercept_gradient = self.derivatives.mean(axis=0) * problem.fit_intercept
-        factor = problem.factor_column
-        slope = self.gradient + problem.l2 * factor * self.coef
-        sizes = np.sqrt(statistics.mean_square)
-        if statistics.centre is not None:
-            slope -= np.outer(statistics.centre, intercept_gradient)
-            sizes = np.where(sizes > 0, sizes, np.abs(statistics.centre))
-        at_zero = np.maximum((-slope if problem.positive else np.abs(slope)) - problem.l1 * factor, 0)
-        violation = np.where(self.coef == 0, at_zero, np.abs(slope + problem.l1 * factor * np.sign(self.coef)))
-        largest = max(np.max(violation.max(axis=1) / np.maximum(sizes, 1e-300)), np.abs(intercept_gradient).max())
-        size = problem.loss.scale(problem.y, problem.weight)
-        scale = np.sqrt(2 * problem.curvature * max(problem.null_model[1], 1e-12 * size, 1e-300))
-        return float(largest / min(scale, max(-problem.loss.low, problem.loss.high)))
+class Bound(NamedTuple):
+    value: float
+    dual: Spread | None = None  # the feasible point, if one was found
+    gradient: Array | None = None  # its own
 
 
 def gap_kind(problem: Problem) -> str:
-    if problem.l1 == problem.l2 == 0:
+    penalty = problem.penalty
+    if penalty.l1 == penalty.l2 == 0:
         return "residual"
-    n_free = 0 if problem.factor is None else int(np.count_nonzero(problem.factor == 0))
-    size = n_free * problem.n_outputs
-    too_many = size > _MOST_FREE_COEFFICIENTS or n_free * problem.data.n_rows > _LARGEST_FREE_BLOCK
-    return "residual" if too_many or n_free == problem.data.n_columns else "duality"
+    n_free = 0 if penalty.factor is None else int(np.count_nonzero(penalty.factor == 0))
+    is_provable = n_free == 0 or (fits_budget(problem, n_free) and n_free < problem.data.n_columns)
+    return "duality" if is_provable else "residual"
 
 
-def _feasible_dual_point(problem: Problem, derivatives: Array, stride: int) -> Array | None:
-    """Move the derivatives, within their range, until they are orthogonal to every unpenalised column."""
-    if problem.factor is not None and problem.factor.min() == 0:
-        return _projected(problem, derivatives)
-    if not problem.fit_intercept:
-        return derivatives
-    if problem.n_outputs == 1:
-        balanced = derivatives.copy()
-        passes.balance(balanced, stride)
-        return balanced
-    labels = problem.y.astype(np.intp)
-    flows = np.stack([np.bincount(labels, column, problem.n_outputs) for column in derivatives.T], axis=1)
-    return derivatives * _stationary(flows)[labels, None]
+def lower_bound(
+    problem: Problem, point: Array, guess: Spread, gradient: Array | None = None, pinned: Array | None = None
+) -> Bound:
+    """`gradient` is the guess's own, if known. `pinned` marks columns too large for their penalty to absorb rounding."""
+    factor, n_rows = problem.penalty.factor, problem.data.n_rows
+    if factor is not None:
+        pinned = factor == 0 if pinned is None else pinned | (factor == 0)
+    allowance = 0.0
+    if pinned is not None and pinned.any():
+        if (found := pin(problem, point, guess, np.flatnonzero(pinned))) is None:
+            return Bound(0.0)
+        dual, gradient, allowance = found
+    else:
+        dual, change = _balanced(problem, guess, gradient is not None)
+        gradient = change / n_rows + (0 if gradient is None else gradient)
+    assert gradient is not None
+    return dual_value(problem, dual, gradient, allowance)
+
+
+def dual_value(problem: Problem, dual: Spread, gradient: Array, allowance: float) -> Bound:
+    """For a point that is already feasible. The allowance for rounding is taken off."""
+    n_rows = problem.data.n_rows
+    if not math.isfinite(gradient.sum()):
+        return Bound(0.0)
+    conjugate, scale = duality.penalty_conjugate(problem.penalty, gradient)
+    bound = 0.0  # no loss is negative
+    if conjugate < math.inf:
+        bound = max(bound, -problem.shards.map(_conjugates, dual, 1.0) / n_rows - conjugate - allowance)
+    if scale > 0:
+        bound = max(bound, -problem.shards.map(_conjugates, dual, scale) / n_rows - allowance)
+    return Bound(bound, dual, gradient)
+
+
+def _balanced(problem: Problem, guess: Spread, knows_gradient: bool) -> tuple[Spread, Array]:
+    """A dual point in range that sums to zero if there is an intercept, and X' times it or its change."""
+    has_intercept = problem.penalty.fit_intercept
+    dual, sums = problem.shards.map(_in_range, guess, has_intercept)
+    plan: Any = None
+    if has_intercept and problem.n_outputs > 1:
+        plan = _stationary(sums)
+    elif has_intercept:
+        excess, positive, negative = sums[1]
+        is_mild = knows_gradient and abs(excess) <= _MOST_STRAIN * (positive if excess > 0 else negative)
+        plan = (_BALANCING_STRIDE, *sums[1]) if is_mild else (1, *sums[0])
+    return problem.shards.map(_apply_balance, dual, plan, guess if knows_gradient else None)
+
+
+def _in_range(shard: Shard, guess: Array, has_intercept: bool) -> tuple[Kept, Array | None]:
+    dual, sums = passes.within_range(shard.view, guess), None
+    if has_intercept and shard.n_outputs > 1:
+        labels = shard.y.astype(np.intp)
+        sums = np.stack([np.bincount(labels, column, shard.n_outputs) for column in dual.T], axis=1)
+    elif has_intercept:
+        sums = duality.sign_sums(dual, _BALANCING_STRIDE)
+    return Kept(dual), sums
+
+
+def _apply_balance(shard: Shard, dual: Array, plan: Any, old: Array | None) -> tuple[Kept, Array]:
+    if isinstance(plan, tuple):
+        dual = dual.copy()
+        duality.balance(dual, *plan)
+    elif plan is not None:
+        dual = dual * plan[shard.y.astype(np.intp), None]
+    return Kept(dual), passes.transposed_product(shard.view, dual if old is None else dual - old)  # it skips zeros
+
+
+def _conjugates(shard: Shard, dual: Array, scale: float) -> float:
+    return passes.conjugates(shard.view, dual, scale)
 
 
 def _stationary(flows: Array) -> Array:
@@ -137,49 +118,3 @@ def _stationary(flows: Array) -> Array:
         scales[live[k]] = scales[live[:k]] @ rates[:k, k]
         scales[live[: k + 1]] /= scales[live[: k + 1]].max()
     return scales if np.all(np.abs(scales @ flows) <= 1e-12 * np.abs(flows).sum()) else np.zeros(len(flows))
-
-
-def _projected(problem: Problem, derivatives: Array) -> Array | None:
-    """A Newton-like correction along the free columns. None if it leaves the dual's domain."""
-    assert problem.factor is not None
-    n_rows, n_outputs = derivatives.shape
-    free = np.flatnonzero(problem.factor == 0)
-    block = problem.data.design.dense_block(slice(None), free)
-    if problem.fit_intercept:
-        block = np.column_stack([block, np.ones(n_rows)])
-    block = block / np.maximum(np.linalg.norm(block, axis=0), 1e-300)
-    weight = np.ones((n_rows, 1)) if problem.weight is None else problem.weight[:, None]
-    slack = problem.loss.slack(problem.y, weight, derivatives)
-    # Under positive=True a free column need only have no negative gradient, so it binds only once it has.
-    one_sided = np.zeros((block.shape[1], n_outputs), dtype=bool)
-    one_sided[: len(free)] = problem.positive
-    gradients = block.T @ derivatives
-    binding = ~one_sided | (gradients < 0)
-    hessian = block_hessian(block, slack, weight)
-    rounding = 1e-13 * np.linalg.norm(derivatives)
-    while True:
-        shift = np.zeros_like(gradients)
-        shift[binding] = np.linalg.lstsq(hessian[binding][:, binding], gradients[binding], rcond=1e-14)[0]
-        margins = block @ shift
-        if n_outputs > 1:
-            margins -= (slack * margins).sum(axis=1, keepdims=True) / np.maximum(weight, 1e-300)
-        point = derivatives - slack * margins
-        left = block.T @ point
-        newly_binding = ~binding & (left < 0)
-        if not newly_binding.any():
-            break
-        binding |= newly_binding
-    in_domain = problem.loss.is_quadratic or np.abs(margins[slack > 0]).max(initial=0) <= 1
-    return point if in_domain and np.abs(left[binding]).max(initial=0) <= rounding else None
-
-
-def block_hessian(block: Array, curvatures: Array, weight: Array) -> Array:
-    """Indexed [column, output, column, output]. For a softmax, `curvatures` holds the weighted probabilities."""
-    n_outputs, width = curvatures.shape[1], block.shape[1]
-    hessian = np.zeros((width, n_outputs) * 2)
-    for c in range(n_outputs):
-        hessian[:, c, :, c] = block.T @ (curvatures[:, [c]] * block)
-        for other in range(n_outputs if n_outputs > 1 else 0):
-            coupling = curvatures[:, [c]] * curvatures[:, [other]] / np.maximum(weight, 1e-300)
-            hessian[:, c, :, other] -= block.T @ (coupling * block)
-    return hessian

@@ -1,16 +1,18 @@
 """The matrix X, checked and in a layout that the kernels read."""
 
-from dataclasses import dataclass
+import mmap
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from csaga._base.checks import LARGEST_VALUE, real_array
-from csaga._base.types import Array, MatrixLike
-from csaga._native import scan
+from csaga._base.types import Array, MatrixLike, cached
+from csaga._native import copies, scan
 from csaga._native.views import MatrixView
+from csaga._problem.spread import Home
 
+NARROW_WIDTH = 2**16  # columns that 16-bit indices can number
 _FAULTS = {
     "indptr": "X.indptr is out of range or decreasing at row {row}",
     "index": "X.indices has a column index out of range [0, {n_columns}) in row {row}",
@@ -19,48 +21,160 @@ _FAULTS = {
 }
 
 
-@dataclass(frozen=True)
 class Design:
-    matrix: Any  # a C-contiguous array, or CSR without duplicate entries; never written to
-    view: MatrixView
-    squared_norms: Array
+    """CSR without duplicate entries, or a C-contiguous array (`values` alone). The arrays are never written to."""
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.matrix.shape
+    def __init__(self, values: Array, indices: Any, indptr: Any, shape: tuple[int, int], **known: Array) -> None:
+        # A transport may hand back unaligned buffers.
+        self.values, self.indices, self.indptr = (
+            array if array is None or array.flags.aligned else array.copy() for array in (values, indices, indptr)
+        )
+        self.shape, self.is_dense = shape, indices is None
+        self.n_entries = values.size if self.is_dense else int(indptr[-1])
+        vars(self).update(known)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return make_design, (self.matrix,)
+        return Design, (self.values, self.indices, self.indptr, self.shape)
 
-    def weighted_squared_norms(self, weight: Array | None) -> Array:
-        return self.squared_norms if weight is None else self.squared_norms * weight
+    @cached
+    def view(self) -> MatrixView:
+        return MatrixView(self.values, self.indices, self.indptr, self.shape)
 
-    def take(self, rows: Array) -> "Design":
-        matrix = self.matrix[rows]
-        return Design(matrix, _view_of(matrix), self.squared_norms[rows])
+    @property
+    def matrix(self) -> Any:
+        if self.is_dense:
+            return self.values
+        stored = slice(self.n_entries)
+        return sp.csr_array((self.values[stored], self.indices[stored], self.indptr), self.shape)
 
-    def dense_block(self, rows: Any, columns: Any) -> Array:
-        block = self.matrix[rows][:, columns] if not isinstance(rows, slice) else self.matrix[:, columns]
-        return np.asarray(block.toarray() if sp.issparse(block) else block, dtype=np.float64)
+    @property
+    def is_mapped(self) -> bool:
+        owner: Any = self.values
+        while isinstance(owner, np.ndarray | memoryview):
+            owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
+        return isinstance(owner, mmap.mmap)
+
+    @cached
+    def squared_norms(self) -> Array:
+        norms = np.empty(self.shape[0])
+        scan.inspect(self.view, norms, 0, self.shape[0])
+        return norms
+
+    @cached
+    def counts(self) -> Array:
+        """Of each column's stored entries."""
+        return np.full(self.shape[1], self.shape[0]) if self.is_dense else copies.column_counts(self.view)
+
+    @cached
+    def by_columns(self) -> tuple[Array, Array, Array]:
+        """The values, row numbers and column starts of a copy in CSC form, with a column of ones last."""
+        n_rows, size = self.shape[0], self.n_entries
+        starts = np.concatenate([[0], np.cumsum(self.counts), [size + n_rows]]).astype(np.int32)
+        values, rows = np.empty(size + n_rows), np.empty(size + n_rows, np.int32)
+        copies.transpose_into(self.view, starts.copy(), values, rows)
+        values[size:], rows[size:] = 1, np.arange(n_rows)
+        return values, rows, starts
+
+    def row_range(self, rows: slice) -> "Design":
+        """Shares the entries."""
+        if rows.stop - rows.start == self.shape[0]:
+            return self
+        shape = (rows.stop - rows.start, self.shape[1])
+        known = {"squared_norms": self.squared_norms[rows]} if "squared_norms" in vars(self) else {}
+        if self.is_dense:
+            return Design(self.values[rows], None, None, shape, **known)
+        indptr = self.indptr[rows.start : rows.stop + 1]
+        stored = slice(indptr[0], indptr[-1])
+        return Design(self.values[stored], self.indices[stored], indptr - indptr[0], shape, **known)
+
+    def take(self, rows: Array | None = None, columns: Array | None = None, weight: Array | None = None) -> "Design":
+        """A copy of some rows and increasing columns, with the narrowest indices. It may empty rows of weight 0."""
+        shape = (self.shape[0] if rows is None else len(rows), self.shape[1] if columns is None else len(columns))
+        if self.is_dense:
+            values = self.values if columns is None else self.values.take(columns, axis=1)
+            copy = Design(values if rows is None else values.take(rows, axis=0), None, None, shape)
+        else:
+            copy = self._take_sparse(rows, columns, weight if weight is not None and not weight.all() else None, shape)
+        keeps_whole_rows = columns is None or (rows is None and copy.n_entries == self.n_entries)
+        if keeps_whole_rows and weight is None and "squared_norms" in vars(self):
+            vars(copy)["squared_norms"] = self.squared_norms if rows is None else self.squared_norms[rows]
+        return copy
+
+    def _take_sparse(self, rows: Any, columns: Any, weight: Array | None, shape: tuple[int, int]) -> "Design":
+        size = self.n_entries if columns is None else int(self.counts[columns].sum())
+        if rows is not None:
+            size = min(size, int((self.indptr[1:][rows] - self.indptr[rows]).sum()))
+        if columns is None:
+            numbers = np.arange(shape[1], dtype=np.int32)
+        else:
+            # Empty columns are never looked up, so a wide table stays mostly untouched.
+            numbers = np.zeros(self.shape[1], np.int32)
+            numbers[self.used_columns], numbers[columns] = -1, np.arange(shape[1])
+        indices = np.empty(size + 1, np.uint16 if shape[1] <= NARROW_WIDTH else np.int32)
+        if rows is None and weight is None and size == self.n_entries:
+            values, indptr = self.values, self.indptr.astype(np.int32, copy=False)
+            copies.renumber_into(self.view, numbers, indices)
+        else:
+            values, indptr = np.empty(size + 1, self.values.dtype), np.zeros(shape[0] + 1, np.int32)
+            copies.copy_into(self.view, rows, weight, numbers, values, indices, indptr)
+        known = {"counts": self.counts[columns]} if columns is not None and rows is None and weight is None else {}
+        return Design(values, indices, indptr, shape, **known)
+
+    @cached
+    def used_columns(self) -> Array:
+        return np.flatnonzero(self.counts != 0)
+
+    def dense_block(self, columns: Array) -> Array:
+        if self.is_dense:
+            return self.values.take(columns, axis=1).astype(np.float64, copy=False)
+        return self.take(None, columns).matrix.toarray().astype(np.float64, copy=False)
 
 
-def make_design(X: MatrixLike) -> Design:
+def make_design(X: MatrixLike, home: Home | None = None, n_parts: int = 1) -> Design:
+    """Checks X, in `n_parts` parts at once."""
+    X = sparse_from_frame(X)
     if not sp.issparse(X):
         X = real_array("X", X)
     if X.ndim != 2:
         raise ValueError(f"X must have two dimensions; got shape {X.shape}")
     if 0 in X.shape:
         raise ValueError(f"X has no {'rows' if X.shape[0] == 0 else 'columns'}: its shape is {X.shape}")
-    matrix: Any = _as_csr(X) if sp.issparse(X) else _as_floats(X)
-    view = _view_of(matrix)
-    fault, row, squared_norms = scan.inspect(view, matrix.data.size if sp.issparse(matrix) else 0)
+    arrays = _csr_arrays(X) if sp.issparse(X) else (_as_floats(X), None, None)
+    norms = np.empty(X.shape[0])
+    design = Design(*arrays, X.shape, squared_norms=norms)
+    if (row := scan.indptr_fault(design.view, arrays[0].size)) is not None:
+        raise ValueError(_FAULTS["indptr"].format(row=row))
+    parts = even_ranges(X.shape[0], n_parts)
+    faults = (home or Home()).each(lambda rows: scan.inspect(design.view, norms, rows.start, rows.stop), parts)
+    _, fault, row = max(faults, key=lambda found: found[0])
     if fault == "duplicate":
-        matrix = matrix.astype(np.float64, copy=True)
+        matrix = design.matrix.astype(np.float64, copy=True)
         matrix.sum_duplicates()
-        return make_design(matrix)
+        return make_design(matrix, home, n_parts)
     if fault:
         raise ValueError(_FAULTS[fault].format(row=row, n_columns=X.shape[1]))
-    return Design(matrix, view, squared_norms)
+    return design
+
+
+def sparse_from_frame(X: MatrixLike) -> MatrixLike:
+    """CSR for a pandas frame that has any sparse column, which NumPy would fill in. Anything else is left alone."""
+    if not hasattr(X, "iloc") or X.ndim != 2 or not any(hasattr(kind, "fill_value") for kind in X.dtypes):
+        return X
+    values, rows = [], []
+    for _, column in X.items():
+        if getattr(column.dtype, "fill_value", None) == 0:
+            values.append(real_array("X", column.array.sp_values))
+            rows.append(column.array.sp_index.to_int_index().indices)
+        else:
+            whole = real_array("X", column.to_numpy())
+            rows.append(np.flatnonzero(whole))
+            values.append(whole[rows[-1]])
+    starts = np.cumsum([0, *map(len, rows)])
+    return sp.csc_array((_as_floats(np.concatenate(values)), np.concatenate(rows), starts), shape=X.shape).tocsr()
+
+
+def even_ranges(length: int, count: int) -> list[slice]:
+    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
 
 
 def check_structure(X: MatrixLike) -> None:
@@ -82,7 +196,7 @@ def _as_floats(values: Array) -> Array:
     return np.require(values, np.float32 if values.dtype == np.float32 else np.float64, ["C", "A", "E"])
 
 
-def _as_csr(X: Any) -> Any:
+def _csr_arrays(X: Any) -> tuple[Array, Any, Any]:
     if X.format != "csr":
         check_structure(X)
         X = X.tocsr()
@@ -94,15 +208,5 @@ def _as_csr(X: Any) -> Any:
     if data.ndim != 1 or data.shape != indices.shape:
         raise ValueError(f"X.data and X.indices must have the same length; got {data.shape} and {indices.shape}")
     narrow = indices.dtype == np.int32 and 0 <= indptr.min() and indptr.max() < 2**31
-    # Assigned, since the constructor would copy to narrow the indices, and would cache the caller's format flags.
-    matrix = sp.csr_array(X.shape, dtype=data.dtype)
-    matrix.data = data
-    matrix.indices = np.require(indices, np.int32 if narrow else np.int64, ["C", "A"])
-    matrix.indptr = np.require(indptr, matrix.indices.dtype, ["C", "A"])
-    return matrix
-
-
-def _view_of(matrix: Any) -> MatrixView:
-    if sp.issparse(matrix):
-        return MatrixView(matrix.data, matrix.indices, matrix.indptr, matrix.shape)
-    return MatrixView(matrix, None, None, matrix.shape)
+    index_type = np.int32 if narrow else np.int64
+    return data, np.require(indices, index_type, ["C", "A"]), np.require(indptr, index_type, ["C", "A"])

@@ -23,6 +23,15 @@ class Order:
     def is_fixed(self) -> bool:
         return self.name not in ("reshuffle", "iid")
 
+    def of_range(self, rows: slice) -> "Order":
+        """For a shard of consecutive rows, which it numbers from 0."""
+        if rows.stop - rows.start == self.n_rows:
+            return self
+        cycle = self.cycle
+        if cycle is not None:
+            cycle = cycle[(cycle >= rows.start) & (cycle < rows.stop)] - rows.start
+        return Order(self.name, rows.stop - rows.start, self.seed + rows.start, cycle)
+
     def rows(self, epoch: int, among: Array | None = None) -> Array | None:
         """A random order can be limited to some of the rows."""
         if self.is_fixed:

@@ -1,82 +1,25 @@
-"""A checked problem: the data as the kernels read it, the loss and the penalty."""
+"""A checked problem: the data as the kernels read it, the targets, the loss and the penalty."""
 
-import copy
-import threading
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from csaga._base import checks
-from csaga._base.types import Array, MatrixLike
+from csaga._base.types import Array, cached
+from csaga._native import duality, passes
 from csaga._native.views import ProblemView
-from csaga._problem.columns import ColumnStatistics, column_statistics
-from csaga._problem.design import make_design
+from csaga._problem.data import Block, Data
+from csaga._problem.design import Design
 from csaga._problem.losses import Loss
-from csaga._problem.orders import make_order
-
-# Above this many entries a second copy of X is too much to take unasked, and too slow to interrupt.
-_LARGEST_COPY = 2**26
-
-
-class Data:
-    """X, the row weights and the order: what the fits of a path, or of several outputs, share."""
-
-    def __init__(
-        self, X: MatrixLike, sample_weight: Any, order: Any = "cyclic", random_state: Any = 0, pack: bool = False
-    ) -> None:
-        self.design = make_design(X)
-        self.n_rows, self.n_columns = self.design.shape
-        self.weight = checks.row_weights(sample_weight, self.n_rows)
-        self.order = make_order(order, self.n_rows, random_state)
-        self.packed_rows: Array | None = None
-        self._statistics: dict[bool, ColumnStatistics] = {}
-        self._lock = threading.Lock()
-        if pack and self.order.cycle is not None and self.design.matrix.size <= _LARGEST_COPY:
-            # Laid out contiguously, a fixed cycle runs as fast as the stored order.
-            self.packed_rows = self.order.cycle
-            self.design = self.design.take(self.packed_rows)
-            self.weight = None if self.weight is None else self.weight[self.packed_rows]
-            self.order = replace(self.order, cycle=None)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_statistics": dict(self._statistics), "_lock": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.Lock())
-        if self.weight is not None:  # a transport may hand back unaligned buffers
-            self.weight = np.require(self.weight, requirements=["C", "A"])
-
-    def reweighted(self, factors: Array) -> "Data":
-        """The same matrix, with each row's weight multiplied by its factor."""
-        other = copy.copy(self)
-        factors = self.packed(factors)
-        other.weight = checks.row_weights(factors if self.weight is None else factors * self.weight, self.n_rows)
-        other._statistics = {}
-        return other
-
-    def packed(self, per_row: Array) -> Array:
-        return per_row if self.packed_rows is None else per_row[self.packed_rows]
-
-    def statistics(self, fit_intercept: bool) -> ColumnStatistics:
-        with self._lock:
-            if fit_intercept not in self._statistics:
-                self._statistics[fit_intercept] = column_statistics(self.design, self.weight, fit_intercept)
-            return self._statistics[fit_intercept]
-
-
-def smoothness(data: Data, curvature: float, fit_intercept: bool) -> float:
-    sizes = data.design.squared_norms + fit_intercept
-    return curvature * float(np.max(sizes if data.weight is None else sizes * data.weight))
+from csaga._problem.orders import Order
+from csaga._problem.spread import Kept, Spread
 
 
 @dataclass(frozen=True)
-class Problem:
-    data: Data
-    y: Array
-    n_outputs: int
-    loss: Loss
+class Penalty:
+    """A point has a row for each column, then one for the intercept, and a column for each output."""
+
     l1: float
     l2: float
     factor: Array | None
@@ -84,45 +27,184 @@ class Problem:
     fit_intercept: bool
 
     @property
-    def weight(self) -> Array | None:
-        return self.data.weight
-
-    @cached_property
-    def view(self) -> ProblemView:
-        return ProblemView(self.data.design.view, self)
-
-    @property
-    def curvature(self) -> float:
-        """The largest second derivative of the loss."""
-        return self.loss.curvature_for(self.n_outputs)
+    def has_kinks(self) -> bool:
+        return self.l1 > 0 or self.positive
 
     @property
     def largest_l2(self) -> float:
-        return self.l2 * float(self.factor_column.max())
+        return self.l2 * (1.0 if self.factor is None else float(self.factor.max()))
+
+    def factors(self, n_columns: int) -> Array:
+        """Shaped to multiply a point."""
+        return np.append(np.ones(n_columns) if self.factor is None else self.factor, 0.0)[:, None]
+
+    def value(self, point: Array) -> float:
+        return duality.penalty_value(self, point)
+
+    def shrink(self, point: Array, step: float) -> Array:
+        """The proximal step of the L1 term and the sign constraint."""
+        if not self.has_kinks:
+            return point
+        threshold, result = step * self.l1 * self.factors(len(point) - 1)[:-1], point.copy()
+        result[:-1] -= np.clip(point[:-1], -np.inf if self.positive else -threshold, threshold)
+        return result
+
+    def smooth_gradient(self, point: Array, loss_gradient: Array) -> Array:
+        """Of the loss and the L2 term."""
+        gradient = loss_gradient + self.l2 * self.factors(len(point) - 1) * point
+        gradient[-1] *= self.fit_intercept
+        return gradient
+
+    def of_columns(self, columns: Array | None) -> "Penalty":
+        return self if self.factor is None or columns is None else replace(self, factor=self.factor[columns])
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One block of rows with its targets: the first argument of every operation on the rows."""
+
+    design: Design
+    order: Order
+    weight: Array | None
+    y: Array  # class numbers from 0 when there are several outputs
+    offset: Array | None
+    loss: Loss
+    n_outputs: int
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shard, (self.design, self.order, self.weight, self.y, self.offset, self.loss, self.n_outputs)
+
+    @cached
+    def view(self) -> ProblemView:
+        return ProblemView(self)
 
     @property
-    def factor_column(self) -> Array:
-        """The penalty factors, shaped to multiply coefficients."""
-        return np.ones((1, 1)) if self.factor is None else self.factor[:, None]
+    def weight_column(self) -> Array:
+        return np.ones((len(self.y), 1)) if self.weight is None else self.weight[:, None]
 
-    def shrink(self, coef: Array, step: float) -> Array:
-        """The proximal step of the L1 term and the sign constraint."""
-        if self.l1 == 0 and not self.positive:
-            return coef
-        threshold = step * self.l1 * self.factor_column
-        return coef - np.clip(coef, -np.inf if self.positive else -threshold, threshold)
 
-    @cached_property
+@dataclass(frozen=True)
+class Problem:
+    data: Data
+    shards: Spread
+    n_outputs: int
+    loss: Loss
+    penalty: Penalty
+    totals: Array  # the means that the loss asks for
+    shift: float = 0.0  # taken from the targets, and owed to the intercept
+    known: dict[str, float] = field(default_factory=dict)  # of the targets alone, so related problems share it
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of a point."""
+        return self.data.n_columns + 1, self.n_outputs
+
+    @property
+    def shard(self) -> Shard:
+        """For code that needs all the rows in one place."""
+        assert self.data.is_whole
+        return self.shards.parts[0]
+
+    @property
+    def curvature(self) -> float:
+        return self.loss.typical_curvature(self.n_outputs, self.totals)
+
+    @property
     def smoothness(self) -> float:
         """L: the largest Lipschitz constant of a row's gradient, the L2 term included."""
-        return smoothness(self.data, self.curvature, self.fit_intercept) + self.largest_l2
+        sizes = self.data.row_sizes
+        largest = sizes.largest_with_ones if self.penalty.fit_intercept else sizes.largest
+        return self.curvature * largest + self.penalty.largest_l2
 
-    @cached_property
+    @property
     def mean_smoothness(self) -> float:
         """The mean Lipschitz constant of a row's loss gradient in the coefficients."""
-        return self.curvature * float(self.data.design.weighted_squared_norms(self.weight).mean())
+        return self.curvature * self.data.row_sizes.mean
 
-    @cached_property
-    def null_model(self) -> tuple[Array, float]:
-        """A good intercept for zero coefficients, and the objective there."""
-        return self.loss.null_model(self.y, self.weight, self.n_outputs, self.fit_intercept)
+    def null_point(self) -> Array:
+        point = np.zeros(self.shape)
+        point[-1] = self.loss.null_intercept(self.totals) * self.penalty.fit_intercept
+        return point
+
+    def mean_gradient(self, derivatives: Spread) -> Array:
+        return self.shards.map(_transposed_product, derivatives) / self.data.n_rows
+
+    def margin_moves(self, move: Array) -> Spread:
+        return self.shards.map(_product, move)
+
+    def with_columns(self, columns: Array) -> "Problem":
+        """On a copy of some columns."""
+        data = self.data.with_columns(columns, drops_idle_rows=True)
+        shards = self.shards.map(_with_design, data.blocks)
+        return replace(self, data=data, shards=shards, penalty=self.penalty.of_columns(columns))
+
+    def to_callers(self, point: Array) -> tuple[Array, Array]:
+        """The coefficients and intercepts for X and y as they were given. Adding zero turns -0.0 into 0.0."""
+        data, coef, intercept = self.data, point[:-1] + 0.0, point[-1] + self.shift
+        if data.centre is not None:
+            centred = np.flatnonzero(data.centre)
+            terms = data.centre[centred, None] * coef[centred]
+            intercept = np.array([math.fsum([b, self.shift, *-t]) for b, t in zip(point[-1], terms.T, strict=True)])
+        if data.n_columns < data.width:
+            coef, used = np.zeros((data.width, self.n_outputs)), coef
+            coef[data.columns] = used
+        return coef, intercept
+
+    def from_callers(self, coef: Array, intercept: Array) -> Array:
+        data, point = self.data, np.empty(self.shape)
+        point[:-1], point[-1] = coef if data.columns is None else coef[data.columns], intercept - self.shift
+        if data.centre is not None:
+            point[-1] += data.centre @ point[:-1]
+        return point
+
+
+def make_problem(
+    data: Data,
+    y: Spread,
+    offset: Spread | None,
+    loss: Loss,
+    penalty: Penalty,
+    may_shift: bool = False,
+    classes: Array | None = None,
+) -> Problem:
+    """With `may_shift`, the bulk of large targets goes straight to the intercept, where it costs no digits."""
+    classes = loss.classes(y.map(loss.notable_targets)) if classes is None else classes
+    if classes is not None and offset is not None:
+        raise ValueError("offset needs a loss with one output; the multinomial loss has one for each class")
+    shift = None
+    if may_shift and loss.is_of_residual:
+        shift = float(np.median(data.blocks.map(_middle_target, y, offset))) * penalty.fit_intercept
+    shards, totals = data.blocks.map(_make_shard, y, offset, loss, classes, shift)
+    n_outputs = 1 if classes is None else len(classes)
+    return Problem(data, shards, n_outputs, loss, penalty, totals / data.n_rows, shift or 0.0)
+
+
+def _middle_target(block: Block, y: Array, offset: Array | None) -> list[float]:
+    residual = y if offset is None else y - offset
+    residual = residual if block.weight is None else residual[block.weight > 0]
+    sample = np.sort(residual[:: 1 + len(residual) // 100])
+    return sample[len(sample) // 2 :][:1].tolist()
+
+
+def _make_shard(
+    block: Block, y: Array, offset: Array | None, loss: Loss, classes: Array | None, shift: float | None
+) -> tuple[Kept, Array]:
+    if classes is not None:
+        y = np.searchsorted(classes, y).astype(np.float64)
+    if shift is not None:
+        y, offset = (y if offset is None else y - offset) - shift, None
+    n_outputs = 1 if classes is None else len(classes)
+    shard = Shard(block.design, block.order, block.weight, y, offset, loss, n_outputs)
+    return Kept(shard), loss.totals(y, block.weight, offset, n_outputs)
+
+
+def _with_design(shard: Shard, block: Block) -> Kept:
+    return Kept(replace(shard, design=block.design))
+
+
+def _transposed_product(shard: Shard, per_row: Array) -> Array:
+    return passes.transposed_product(shard.view, per_row)
+
+
+def _product(shard: Shard, move: Array) -> Kept:
+    return Kept(passes.product(shard.view, move))

@@ -1,175 +1,138 @@
-"""The solve loop: run epochs, check the gap when it is due, and say why if it was not met."""
+"""The solve loop: iterate, check the gap when it is due, and say why if it was not met."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from csaga._base import checks
-from csaga._base.checks import MAX_TABLE_BYTES
-from csaga._base.types import MatrixLike
-from csaga._problem.certificate import Evaluation, gap_kind
-from csaga._problem.losses import make_loss
-from csaga._problem.problem import Data, Problem
-from csaga._solver.methods import check_method, make_runner
-from csaga._solver.monitor import CheckSchedule, Log, Progress
-from csaga._solver.polish import is_tiny, polish
-from csaga._solver.result import Result, fingerprint, public_point, starting_state
+import numpy as np
+
+from csaga._base.threads import check_cancelled, serial_blas
+from csaga._base.types import Array
+from csaga._problem.certificate import gap_kind
+from csaga._problem.evaluation import Evaluation, evaluate
+from csaga._problem.problem import Problem
+from csaga._solver.advice import complaint
+from csaga._solver.automatic.driver import Automatic
+from csaga._solver.methods import make_runner
+from csaga._solver.monitor import Bar, Log, Progress
+from csaga._solver.options import Options
+from csaga._solver.result import Result, State, public_point, starting_point
 from csaga._solver.runner import Runner
 from csaga._solver.textbook import Textbook
 
-_EPOCHS_BEFORE_POLISH = 200  # by then a tiny problem is too ill-conditioned for a first-order method
+_SERIAL_ANYWAY = 4096  # entries of X below which no BLAS starts a thread
+_BOUNCING = 10  # times the first objective: a loss with a bounded slope never overflows, but only bounces about
 
 
-@dataclass(frozen=True)
-class Options:
-    """The arguments of `solve`, less the data. Making one checks them."""
-
-    loss: str = "log_loss"
-    alpha: float = 1e-4
-    l1_ratio: float = 0.0
-    fit_intercept: bool = True
-    method: str = "saga"
-    order: Any = "shuffle-once"
-    step_size: float | str = "auto"
-    max_iter: int = 1000
-    tol: float = 1e-4
-    random_state: Any = 0
-    callback: Callable[[Progress], object] | None = None
-    verbose: int = 0
-    gamma: float = 1.0
-    epsilon: float = 1.0
-    positive: bool = False
-    penalty_factor: Any = None
-    max_table_bytes: float = MAX_TABLE_BYTES
-
-    def __post_init__(self) -> None:
-        make_loss(self.loss, self.gamma, self.epsilon)
-        check_method(self.method, self.step_size)
-        checks.number("alpha", self.alpha, at_most=checks.LARGEST_VALUE)
-        checks.number("l1_ratio", self.l1_ratio, at_most=1)
-        checks.number("tol", self.tol)
-        checks.number("max_table_bytes", self.max_table_bytes)
-        checks.integer("max_iter", self.max_iter)
-        checks.flag("fit_intercept", self.fit_intercept)
-        checks.flag("positive", self.positive)
-        checks.optional_callable("callback", self.callback)
-        if not isinstance(self.verbose, bool):
-            checks.integer("verbose", self.verbose)
-
-    def data(self, X: MatrixLike, sample_weight: Any) -> Data:
-        return Data(X, sample_weight, self.order, self.random_state, pack=True)
-
-    def problem(self, data: Data, y: Any) -> Problem:
-        loss = make_loss(self.loss, self.gamma, self.epsilon)
-        y, n_outputs = loss.targets(y, data.n_rows)
-        factor = self.penalty_factor
-        if factor is not None:
-            factor = checks.vector("penalty_factor", factor, data.n_columns, "column", non_negative=True)
-        alpha, l1_ratio = float(self.alpha), float(self.l1_ratio)
-        return Problem(
-            data=data,
-            y=data.packed(y),
-            n_outputs=n_outputs,
-            loss=loss,
-            l1=alpha * l1_ratio,
-            l2=alpha * (1 - l1_ratio),
-            factor=factor,
-            positive=bool(self.positive),
-            fit_intercept=bool(self.fit_intercept),
-        )
+class Outcome(NamedTuple):
+    result: Result
+    complaint: str | None  # the warning to give if the gap was not met
 
 
-def fit(problem: Problem, options: Options, init: Any = None) -> tuple[Result, str | None]:
-    """Returns the result and, if it ran out of epochs, the warning to give."""
-    start = starting_state(init, problem)
-    runner = make_runner(problem, options.method, options.step_size, start, options.max_table_bytes)
-    first_epoch = start.epochs if start else 0
-    log = Log(options.max_iter, options.verbose)
-    try:
-        answer, n_iter, stopped = _iterate(runner, options, log, first_epoch, is_warm=start is not None)
-    finally:
-        log.close()
-    coef, intercept = public_point(answer.coef, answer.intercept)
-    result = Result(
-        coef=coef,
-        intercept=intercept,
-        objective=answer.objective,
-        gap=answer.gap,
+@contextmanager
+def numerics(problem: Problem) -> Iterator[None]:
+    """Trial points may overflow, and are then refused by their objective."""
+    is_small = max(problem.data.n_entries, problem.data.n_columns * problem.n_outputs) < _SERIAL_ANYWAY
+    with np.errstate(all="ignore"), nullcontext() if is_small else serial_blas:
+        try:
+            yield
+        except BaseException:
+            problem.shards.home.abandon()
+            raise
+
+
+def with_alpha(problem: Problem, alpha: float, l1_ratio: float) -> Problem:
+    l1, l2 = float(alpha) * float(l1_ratio), float(alpha) * (1 - float(l1_ratio))
+    return replace(problem, penalty=replace(problem.penalty, l1=l1, l2=l2))
+
+
+def make_result(
+    answer: Evaluation, alpha: float, tol: float, n_iter: int, step: float, method: str, history: Array, state: State
+) -> Result:
+    problem, gap = answer.problem, answer.gap
+    return Result(
+        *public_point(*problem.to_callers(answer.point)),
+        objective=float(answer.objective),
+        gap=float(gap),
         gap_kind=gap_kind(problem),
-        converged=bool(answer.gap <= options.tol),
+        converged=bool(gap <= tol),
         n_iter=n_iter,
-        step_size=runner.step_size,
-        method=runner.method,
-        alpha=float(options.alpha),
-        history=log.history(),
-        _state=replace(runner.state(), epochs=first_epoch + n_iter, fingerprint=fingerprint(problem)),
-    )
-    ran_out = options.tol > 0 and not result.converged and not stopped
-    if ran_out and isinstance(runner, Textbook):
-        runner.refuse_growth(answer, 10)  # a loss with a bounded slope never overflows: it only bounces about
-    return result, _complaint(result, runner, options) if ran_out else None
-
-
-def _iterate(
-    runner: Runner, options: Options, log: Log, first_epoch: int, is_warm: bool
-) -> tuple[Evaluation, int, bool]:
-    problem, tol = runner.problem, options.tol
-    schedule = CheckSchedule(tol)
-    may_polish = tol > 0 and options.step_size == "auto" and is_tiny(problem)
-    epoch, stopped = 0, False
-    is_due = is_warm and tol > 0
-    while True:
-        is_last = stopped or epoch == options.max_iter
-        if is_due or is_last:
-            answer = runner.evaluate()
-            if may_polish and (answer.gap <= tol or epoch >= _EPOCHS_BEFORE_POLISH):
-                answer = polish(answer)
-            log.record(epoch, answer)
-            if is_last or answer.gap <= tol:
-                return answer, epoch, stopped
-            if epoch:
-                schedule.missed(epoch, runner.signal, answer.gap)
-        runner.epoch(runner.rows(first_epoch + epoch))
-        epoch += 1
-        log.tick()
-        is_due = tol > 0 and schedule.is_due(epoch, runner.signal)
-        if options.callback is not None:
-            coef, intercept = (array.copy() for array in runner.point())
-            progress = Progress(epoch, *public_point(coef, intercept), partial(Evaluation, problem, coef, intercept))
-            stopped = bool(options.callback(progress))
-            if progress._evaluation is not None:
-                log.record(epoch, progress._evaluation)
-
-
-def _complaint(result: Result, runner: Runner, options: Options) -> str:
-    if options.step_size != "auto":
-        remedy = "Use step_size='auto', or raise max_iter."
-    elif runner.problem.data.order.name == "cyclic" and runner.setbacks > 0:
-        remedy = "The stored order of the rows forced the step down: use order='shuffle-once'."
-    elif options.tol < 1e-13:
-        remedy = "Rounding hides a gap this small: raise tol."
-    elif options.alpha == 0:
-        remedy = "Without a penalty there may be no optimum: set alpha above 0, or raise max_iter."
-    elif options.l1_ratio == 1:
-        remedy = "A pure L1 penalty is slow to certify: raise max_iter, alpha or tol, or use l1_ratio=0.99."
-    elif runner.problem.data.order.is_fixed or options.method not in ("auto", "point-saga"):
-        remedy = "Raise max_iter or alpha, or try method='auto' with order='reshuffle'."
-    else:
-        remedy = "Raise max_iter or alpha."
-    measure = "duality gap" if result.gap_kind == "duality" else "optimality residual (gap)"
-    return (
-        f"csaga did not converge in {result.n_iter} epochs: the {measure} is {result.gap:.2e}, "
-        f"above tol={options.tol:g}. {remedy}"
+        step_size=float(step),
+        method=method,
+        alpha=float(alpha),
+        history=history,
+        _state=state,
     )
 
 
-def warn_once(complaints: list[str | None], stacklevel: int = 3) -> None:
-    """One warning for a call, however many of its fits fell short. It points at that call's caller."""
-    messages = [message for message in complaints if message]
-    if messages:
-        from sklearn.exceptions import ConvergenceWarning  # here, so that a fit that converges never loads it
+class Path:
+    """Fits of one problem at one alpha after another. Each starts where the last one ended."""
 
-        count = f" ({len(messages)} of {len(complaints)} fits fell short.)" if len(complaints) > 1 else ""
-        warnings.warn(messages[0] + count, ConvergenceWarning, stacklevel=stacklevel)
+    def __init__(self, problem: Problem, options: Options, init: Any = None) -> None:
+        self._problem, self._options = problem, options
+        self._callers_errors = np.geterr()
+        self.restart(init)
+
+    def restart(self, init: Any) -> None:
+        self._init, self._epochs = init, 0
+        self._runner: Runner | None = None
+
+    def fit(self, alpha: float, bar: Bar, log: Log | None = None, spent: int = 0) -> Outcome:
+        """A fit that began elsewhere brings its log, and the iterations that it has spent."""
+        options, problem = self._options, with_alpha(self._problem, alpha, self._options.l1_ratio)
+        log = log or Log(options.max_iter, options.tol, bar)
+        with numerics(problem):
+            if isinstance(self._runner, Automatic):
+                self._runner.retarget(problem)
+            else:
+                start = starting_point(self._init, problem)
+                self._runner, self._epochs = make_runner(problem, options, start), start.state.epochs if start else 0
+            runner = self._runner
+            answer, n_iter, stopped = self._iterate(runner, log, spent)
+            state = replace(runner.state(), epochs=self._epochs)
+            self._init = result = make_result(
+                answer, alpha, options.tol, n_iter, runner.step_size, runner.method, log.close(), state
+            )
+            if options.tol == 0 or result.converged or stopped:
+                return Outcome(result, None)
+            if isinstance(runner, Textbook):
+                runner.refuse_growth(answer, _BOUNCING)
+            return Outcome(result, complaint(result, answer, options, runner.is_stalled))
+
+    def _iterate(self, runner: Runner, log: Log, spent: int) -> tuple[Evaluation, int, bool]:
+        options, tol = self._options, self._options.tol
+        epoch, stopped = 0, False
+        is_due = self._init is not None and tol > 0
+        while True:
+            is_last = stopped or spent + epoch == options.max_iter or runner.is_stalled
+            if is_due or is_last:
+                answer = runner.evaluate()
+                gap = answer.gap
+                log.record(spent + epoch, runner.stage if spent + epoch else "start", answer.objective, gap)
+                if is_last or (gap <= tol and not runner.wants_more):
+                    return answer, spent + epoch, stopped
+                if epoch:
+                    runner.missed(epoch, gap)
+            check_cancelled()
+            runner.advance(self._epochs)
+            epoch, self._epochs = epoch + 1, self._epochs + 1
+            is_due = tol > 0 and runner.is_check_due(epoch)
+            log.tick(spent + epoch, runner.schedule.predicted_gap(runner.signal))
+            stopped = options.callback is not None and self._calls_back(options.callback, runner, log, spent + epoch)
+
+    def _calls_back(self, callback: Callable[[Progress], object], runner: Runner, log: Log, epoch: int) -> bool:
+        """Reading the gap must not change the fit, and a callback may keep its argument to read it later."""
+        problem, known = runner.problem, runner.evaluate() if runner.stage == "newton" else None
+        point = runner.point() if known is None else known.point
+        progress = Progress(epoch, *public_point(*problem.to_callers(point)), lambda: known or evaluate(problem, point))
+        with np.errstate(**self._callers_errors):
+            stopped = bool(callback(progress))
+        if progress._evaluation is not None:
+            log.record(epoch, runner.stage, progress.objective, progress.gap)
+        return stopped
+
+
+def fit(problem: Problem, options: Options, init: Any = None) -> Outcome:
+    with Bar(1, options.verbose) as bar:
+        return Path(problem, options, init).fit(options.alpha, bar)

@@ -1,6 +1,7 @@
 """When to check the gap, and what a fit reports while it runs."""
 
 import math
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,32 +10,37 @@ from typing import Any
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.certificate import Evaluation
 
-HISTORY_FIELDS = [("epoch", np.int64), ("seconds", np.float64), ("objective", np.float64), ("gap", np.float64)]
+HISTORY_FIELDS = [("epoch", "i8"), ("seconds", "f8"), ("objective", "f8"), ("gap", "f8"), ("stage", "U6")]
+_FIRST_GAP = 0.2  # what is usually left after one epoch
+_FIRST_CHECK = 12  # epochs after which the prediction is tested, whatever it says
+_SHORTEST_WAIT = 6
 
 
 class CheckSchedule:
     """A check costs half an epoch or more. So predict the gap from a free signal, and check when it should be met."""
 
-    def __init__(self, tol: float) -> None:
+    def __init__(self, tol: float, gap_per_signal: float | None = None) -> None:
         self._tol = tol
-        self._gap_per_signal: float | None = None
-        self._earliest, self._latest = 1, 12
+        self.gap_per_signal = gap_per_signal
+        self._earliest, self._latest = 1, _FIRST_CHECK
         self._checks = 0
 
+    def predicted_gap(self, signal: float) -> float:
+        if self.gap_per_signal is None and 0 < signal < math.inf:
+            self.gap_per_signal = _FIRST_GAP / signal
+        return signal * (self.gap_per_signal or 0.0)
+
     def is_due(self, epoch: int, signal: float) -> bool:
-        if self._gap_per_signal is None and 0 < signal < math.inf:
-            self._gap_per_signal = 0.2 / signal
-        predicted = signal * (self._gap_per_signal or 0.0)
+        predicted = self.predicted_gap(signal)
         return epoch >= self._latest or (epoch >= self._earliest and not predicted > self._tol)
 
     def missed(self, epoch: int, signal: float, gap: float) -> None:
         self._checks += 1
         if 0 < signal < math.inf:
-            self._gap_per_signal = gap / signal
+            self.gap_per_signal = gap / signal
         self._earliest = epoch + 1 + (epoch // 8 if self._checks > 1 else 0)
-        self._latest = epoch + max(6, epoch // 2)
+        self._latest = epoch + max(_SHORTEST_WAIT, epoch // 2)
 
 
 @dataclass(repr=False, eq=False)
@@ -44,10 +50,10 @@ class Progress:
     epoch: int
     coef: Array
     intercept: Any
-    _evaluate: Callable[[], Evaluation]
-    _evaluation: Evaluation | None = None
+    _evaluate: Callable[[], Any]
+    _evaluation: Any = None
 
-    def _evaluated(self) -> Evaluation:
+    def _evaluated(self) -> Any:
         self._evaluation = self._evaluation or self._evaluate()
         return self._evaluation
 
@@ -60,31 +66,60 @@ class Progress:
         return self._evaluated().gap
 
 
-class Log:
-    """The history, and the progress bar that shows it."""
+class Bar:
+    """One progress bar for all the fits of a call. Each fit fills its share as the digits of its gap near `tol`."""
 
-    def __init__(self, max_iter: int, verbose: int) -> None:
-        self._began = time.perf_counter()
-        self._rows: dict[int, tuple[int, float, float, float]] = {}
-        self._bar = None
+    def __init__(self, n_fits: int, verbose: int) -> None:
+        self._bar, self._lock, self._n_fits = None, threading.Lock(), n_fits
         if verbose:
             from tqdm import tqdm
 
-            self._bar = tqdm(total=max_iter, unit="epoch", desc="csaga")
+            self._bar = tqdm(total=1000, desc="csaga", bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}")
+        self._filled = 0.0
 
-    def tick(self) -> None:
-        if self._bar is not None:
-            self._bar.update()
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Bar, (self._n_fits, 0)  # another process has no terminal of its own
 
-    def record(self, epoch: int, evaluation: Evaluation) -> None:
-        gap = evaluation.gap
-        self._rows[epoch] = (epoch, time.perf_counter() - self._began, evaluation.objective, gap)
+    def fill(self, share_of_one_fit: float, **figures: str) -> None:
         if self._bar is not None:
-            self._bar.set_postfix(objective=f"{evaluation.objective:.8g}", gap=f"{gap:.2e}", refresh=False)
+            with self._lock:
+                self._filled += share_of_one_fit / self._n_fits
+                if figures:
+                    self._bar.set_postfix(refresh=False, **figures)
+                self._bar.update(min(round(1000 * self._filled), 1000) - self._bar.n)
 
-    def close(self) -> None:
+    def __enter__(self) -> "Bar":
+        return self
+
+    def __exit__(self, error: type | None, *_: object) -> None:
         if self._bar is not None:
+            if error is None:
+                self.fill(self._n_fits)
             self._bar.close()
 
-    def history(self) -> Array:
+
+class Log:
+    """One fit's history, and its share of a progress bar."""
+
+    def __init__(self, max_iter: int, tol: float, bar: Bar) -> None:
+        self._began, self._max_iter, self._tol, self._bar = time.perf_counter(), max_iter, tol, bar
+        self._rows: dict[int, tuple[int, float, float, float, str]] = {}
+        self._filled = 0.0
+
+    def tick(self, epoch: int, gap: float, /, **figures: str) -> None:
+        """The gap may be a prediction."""
+        digits = math.log(gap) / math.log(self._tol) if 0 < self._tol < 1 and 0 < gap < 1 else 0.0
+        self._fill(min(max(epoch / max(self._max_iter, 1), digits), 0.99), **figures)
+
+    def record(self, epoch: int, stage: str, objective: float, gap: float) -> None:
+        self._rows[epoch] = (epoch, time.perf_counter() - self._began, objective, gap, stage)
+        self.tick(epoch, gap, objective=f"{objective:.8g}", gap=f"{gap:.2e}")
+
+    def close(self) -> Array:
+        self._fill(1.0)
         return np.array(list(self._rows.values()), dtype=HISTORY_FIELDS)
+
+    def _fill(self, share: float, **figures: str) -> None:
+        share = max(share, self._filled)
+        self._bar.fill(share - self._filled, **figures)
+        self._filled = share

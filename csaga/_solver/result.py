@@ -14,34 +14,58 @@ from csaga._problem.problem import Problem
 
 @dataclass(frozen=True)
 class State:
-    """A point, and perhaps the table that goes with it. Coefficients are (columns, outputs)."""
+    """What lets a fit resume exactly: its count of epochs and, after a fixed step, the table."""
 
-    coef: Array
-    intercept: Array
     table: Array | None = None
-    mean_gradient: Array | None = None
+    mean_gradient: Any = None
     epochs: int = 0
     fingerprint: int = 0
     extra: Any = None  # what else the method that made it needs to go on
 
 
+@dataclass(frozen=True)
+class Start:
+    point: Array
+    state: State = State()
+
+
 @public("csaga")
 @dataclass(frozen=True, eq=False)
 class Result:
-    """The answer of :func:`csaga.solve`.
+    """The answer of `solve`.
 
     Attributes
     ----------
-    coef : array of shape (n_features,), or (n_classes, n_features) for the multinomial loss
-    intercept : float, or array of shape (n_classes,)
-    objective : F at this point
-    gap : an upper bound on (F - F*) / F if ``gap_kind`` is "duality"; an optimality residual if it is "residual"
-    converged : whether ``gap <= tol``
-    n_iter : epochs run by this call
-    step_size : the fixed step, or a mean of the automatic mode's last per-column steps
-    method : the method that ran, with "auto" resolved
-    alpha : the penalty's strength
-    history : structured array of ``epoch``, ``seconds``, ``objective`` and ``gap``, a row for each checked epoch
+    coef : ndarray of shape (n_features,) or (n_classes, n_features)
+        The weights; a row for each class under the multinomial loss.
+    intercept : float or ndarray of shape (n_classes,)
+        The intercept, or 0 if none was fitted.
+    objective : float
+        The mean loss plus the penalty, F, at this point.
+    gap : float
+        A proved upper bound on ``(F - F*) / F``, where F* is the optimum.
+    gap_kind : {"duality", "residual"}
+        "residual" if there is no penalty. The gap is then the largest violation of optimality, and bounds nothing.
+    converged : bool
+        Whether the gap is at most `tol`.
+    n_iter : int
+        The epochs and Newton steps of this call.
+    step_size : float
+        The fixed step, or a typical one of the automatic mode's last.
+    method : str
+        The epochs' method, with "auto" resolved.
+    alpha : float
+        The penalty's strength.
+    history : structured ndarray
+        A row for each check, with ``epoch``, ``seconds``, ``objective``, ``gap``, and the ``stage`` that led there:
+        "start", "epoch" or "newton".
+
+    Examples
+    --------
+    >>> import csaga
+    >>> result = csaga.solve([[1.0], [-1.0]], [1, -1], alpha=0.1)
+    >>> result.coef.round(3), result.converged, str(result.history["stage"][-1])
+    (array([1.634]), True, 'newton')
     """
 
     coef: Array
@@ -61,56 +85,58 @@ class Result:
         return {**vars(self), "_state": vars(self._state)}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        state = fields["_state"]  # version 0.1 pickled the object itself
-        vars(self).update(fields, _state=State(**state) if isinstance(state, dict) else state)
+        state = fields["_state"]
+        if not isinstance(state, dict):  # version 0.1 pickled the object itself, with a second copy of the point
+            state = {name: value for name, value in vars(state).items() if name not in ("coef", "intercept")}
+        vars(self).update(fields, _state=State(**state))
 
 
 def public_point(coef: Array, intercept: Array) -> tuple[Array, Any]:
-    """Copies in the users' shapes. Adding zero turns -0.0 into 0.0."""
-    if len(intercept) == 1:
-        return coef[:, 0] + 0.0, float(intercept[0])
-    return np.ascontiguousarray(coef.T) + 0.0, intercept.copy()
+    """In the users' shapes."""
+    return (coef[:, 0], float(intercept[0])) if len(intercept) == 1 else (coef.T, intercept)
 
 
 def fingerprint(problem: Problem) -> int:
-    checksum = zlib.crc32(f"({problem.loss.identity()}, {problem.fit_intercept})".encode())
+    """Saved results hold this number, so it must never change."""
+    shard = problem.shard
+    checksum = zlib.crc32(f"({problem.loss.identity()}, {problem.penalty.fit_intercept})".encode())
     # Rounded to the leading bits, so that dense and sparse copies of a matrix agree.
-    norms = ((problem.data.design.squared_norms.view(np.int64) + 2**31) >> 32).astype(np.int32)
-    for array in (problem.y, problem.weight, norms):
+    norms = ((shard.design.squared_norms.view(np.int64) + 2**31) >> 32).astype(np.int32)
+    for array in (shard.y, shard.weight, norms, shard.offset):
         if array is not None:
             checksum = zlib.crc32(array.data, checksum)
     return checksum
 
 
-def starting_state(init: Any, problem: Problem) -> State | None:
+def starting_point(init: Any, problem: Problem) -> Start | None:
     if init is None:
         return None
     is_pair = isinstance(init, tuple) and len(init) == 2 and np.ndim(init[0]) > 0
     coef, intercept = (init.coef, init.intercept) if isinstance(init, Result) else init if is_pair else (init, None)
-    n_columns, n_outputs = problem.data.n_columns, problem.n_outputs
+    width, n_outputs = problem.data.width, problem.n_outputs
     coef = checks.finite_array("init", coef)
-    if np.atleast_2d(coef).shape != (n_outputs, n_columns):
-        expected = (n_columns,) if n_outputs == 1 else (n_outputs, n_columns)
+    if np.atleast_2d(coef).shape != (n_outputs, width):
+        expected = (width,) if n_outputs == 1 else (n_outputs, width)
         raise ValueError(f"init must have coefficients of shape {expected}; got {coef.shape}")
-    coef = np.atleast_2d(np.maximum(coef, 0) if problem.positive else coef).T
-    if intercept is None or not problem.fit_intercept:
+    coef = np.atleast_2d(np.maximum(coef, 0) if problem.penalty.positive else coef).T
+    if intercept is None or not problem.penalty.fit_intercept:
         intercept = np.zeros(n_outputs)
     intercept = checks.finite_array("init", intercept).ravel()
     if len(intercept) != n_outputs:
         raise ValueError(f"init must have {n_outputs} intercept value(s); got {len(intercept)}")
-    if isinstance(init, Result) and _belongs_to(init._state, problem):
-        old = init._state
-        return State(coef, intercept, old.table, old.mean_gradient, old.epochs, old.fingerprint, old.extra)
-    return State(coef, intercept)
+    point = problem.from_callers(coef, intercept)
+    if isinstance(init, Result) and (init._state.table is None or _belongs_to(init._state, problem)):
+        return Start(point, init._state)
+    return Start(point)
 
 
 def _belongs_to(state: State, problem: Problem) -> bool:
+    table, data = state.table, problem.data
+    if table is None or not data.is_whole or (len(table), len(state.mean_gradient)) != (data.n_rows, data.n_columns):
+        return False
     if state.fingerprint != fingerprint(problem):
         return False
-    if state.table is None or state.mean_gradient is None:
-        return True
-    if len(state.table) != problem.data.n_rows:
-        return False
     # Equal targets and row norms do not prove equal rows. A table that is consistent with X is safe regardless.
-    error = np.abs(passes.mean_gradient(problem.view, state.table) - state.mean_gradient).max()
-    return bool(error <= 1e-11 * np.abs(state.table).mean() * np.sqrt(problem.data.design.squared_norms.mean()))
+    gradient = passes.transposed_product(problem.shard.view, np.ascontiguousarray(table))[:-1] / data.n_rows
+    size = np.abs(table).mean() * np.sqrt(problem.shard.design.squared_norms.mean())
+    return bool(np.abs(gradient - state.mean_gradient).max() <= 1e-11 * size)

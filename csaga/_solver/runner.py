@@ -1,36 +1,48 @@
 """What the solve loop needs from a method."""
 
+import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 from csaga._base.types import Array
-from csaga._problem.certificate import Evaluation
+from csaga._problem.evaluation import Evaluation, evaluate
 from csaga._problem.problem import Problem
+from csaga._solver.monitor import CheckSchedule
 from csaga._solver.result import State
 
 
 class Runner(ABC):
-    problem: Problem
-    method: str
-    step_size: float
-    signal: float  # costs no pass, and falls roughly in proportion to the gap
-    setbacks = 0  # times that the objective rose and the step was cut
+    method: Any
+    step_size: Any
+    stage = "epoch"  # what the last iteration was
+    signal = math.inf  # costs no pass, and falls roughly in proportion to the gap
+    is_stalled: Any = False  # more iterations cannot help
+    wants_more: Any = False  # even though the gap is met
 
-    def rows(self, epoch: int) -> Array | None:
-        return self.problem.data.order.rows(epoch)
-
-    @abstractmethod
-    def epoch(self, rows: Array | None) -> None: ...
+    def __init__(self, problem: Problem, tol: float = 0.0) -> None:
+        self.problem, self.tol, self.schedule = problem, tol, CheckSchedule(tol)
 
     @abstractmethod
-    def point(self) -> tuple[Array, Array]:
-        """The current coefficients and intercept; possibly views that the next epoch changes."""
+    def advance(self, number: int) -> None:
+        """One iteration. Its number, counted over all the fits that resumed each other, chooses the rows."""
 
     @abstractmethod
-    def state(self) -> State: ...
+    def point(self) -> Array:
+        """A copy that later iterations leave alone."""
 
     def evaluate(self) -> Evaluation:
         """The point to return if the fit ended now."""
-        return Evaluation(self.problem, *self.point())
+        return evaluate(self.problem, self.point())
+
+    def is_check_due(self, epoch: int) -> bool:
+        return self.schedule.is_due(epoch, self.signal)
+
+    def missed(self, epoch: int, gap: float) -> None:
+        self.schedule.missed(epoch, self.signal, gap)
+
+    def state(self) -> State:
+        """What a later fit needs to go on exactly, besides the point."""
+        return State()
 
 
 class BestSoFar(Runner):
@@ -38,11 +50,8 @@ class BestSoFar(Runner):
 
     _best: Evaluation
 
-    def point(self) -> tuple[Array, Array]:
-        return self._best.coef, self._best.intercept
+    def point(self) -> Array:
+        return self._best.point
 
     def evaluate(self) -> Evaluation:
         return self._best
-
-    def state(self) -> State:
-        return State(*self.point())

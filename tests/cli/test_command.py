@@ -82,7 +82,7 @@ def test_a_model_from_python_needs_the_index_base_only_when_it_is_unclear(run):
         ("train missing -o out", "missing: No such file"),
         ("train bad -o out", "bad, line 2"),
         ("train fractions -o out", "--loss squared_error"),
-        ("train train -o out --alpha -1", "alpha"),
+        ("train train -o out --alpha -1", "--alpha"),
         ("train train -o out --step-size 1e9", "diverged"),
         ("train train -o out --plot nowhere/gap.png", "nowhere/gap.png"),
         ("train train -o out --plot gap.txt", "suffix"),
@@ -95,7 +95,7 @@ def test_a_failure_is_one_line_and_changes_no_file(run, line, message):
     for name, text in {"out": "old", "bad": "1 1:1\n2 2:", "fractions": "0.5 1:1\n2 2:1"}.items():
         Path(name).write_text(text)
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    error = run(line, 1).err
+    error = run(line, 2 if message in ("--alpha", "suffix") else 1).err
     assert message in error and error.count("\n") == 1
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 

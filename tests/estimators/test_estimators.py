@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from csaga import CSAGAClassifier, CSAGARegressor, SAGAClassifier, SAGARegressor, solve
 
-X, CLASSES = make_problem("multinomial", n=300, d=60)  # too wide for the Newton polish
+X, CLASSES = make_problem("multinomial", n=300, d=60)
 TARGET = make_problem("huber", n=300, d=60)[1]
 WEIGHT = 0.5 + np.arange(300) % 3
 

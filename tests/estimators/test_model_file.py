@@ -74,8 +74,8 @@ def test_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="not a csaga model"):
             csaga.load_model(tmp_path / name)
     with zipfile.ZipFile(tmp_path / "c", "w") as archive:
-        archive.writestr("model.json", json.dumps({"format": "csaga-model", "version": 2}))
-    with pytest.raises(ValueError, match="version 2, from a newer csaga"):
+        archive.writestr("model.json", json.dumps({"format": "csaga-model", "version": 99}))
+    with pytest.raises(ValueError, match="version 99, from a newer csaga"):
         csaga.load_model(tmp_path / "c")
 
 

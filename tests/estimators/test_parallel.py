@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
 import csaga
-from csaga._problem import problem
+from csaga._problem import data
 from csaga.datasets import make_text_classification
 
 X, Y = make_text_classification(600, 500, n_classes=4)
@@ -34,8 +34,8 @@ def assert_same_as_serial():
 
 
 def test_threads_share_one_prepared_matrix(monkeypatch):
-    prepared, make_design = [], problem.make_design
-    monkeypatch.setattr(problem, "make_design", lambda X: prepared.append(1) or make_design(X))
+    prepared, make_design = [], data.make_design
+    monkeypatch.setattr(data, "make_design", lambda *given: prepared.append(1) or make_design(*given))
     MODELS[0][0].set_params(n_jobs=2).fit(X, Y)
     assert len(prepared) == 1
 

@@ -6,6 +6,7 @@ import io
 import locale
 import lzma
 import os
+import re
 import tracemalloc
 from decimal import Decimal, localcontext
 from fractions import Fraction
@@ -184,6 +185,12 @@ def test_a_decimal_comma_locale_changes_nothing():
         locale.setlocale(locale.LC_NUMERIC, previous)
 
 
+def plainly(text):
+    """Without the spellings that only csaga reads: CR line ends, and blanks beside a comma."""
+    text = re.sub(rb"#[^\n]*", b"", text) if b"\n" in text else text
+    return re.sub(rb"[ \t]*,[ \t]*", b",", text).replace(b"\r", b"\n")
+
+
 def test_mutated_files_are_read_as_scikit_learn_reads_them_or_refused():
     """Under `make sanitize`, with CSAGA_FUZZ_RUNS raised, this is the parser's fuzzer."""
     rng, accepted = np.random.default_rng(0), 0
@@ -208,7 +215,7 @@ def test_mutated_files_are_read_as_scikit_learn_reads_them_or_refused():
         ours[0].check_format()
         if text.isascii() and b"\0" not in text and ours[0].dtype == np.float64:
             try:
-                theirs = load_svmlight_file(io.BytesIO(text.replace(b"\r", b"\n")), multilabel=multilabel)
+                theirs = load_svmlight_file(io.BytesIO(plainly(text)), multilabel=multilabel)
             except ValueError as error:
                 assert "sorted" in str(error), text
             else:

@@ -24,7 +24,7 @@ DOUBLES = c.POINTER(c.c_double)
 
 
 def call(name, *arguments):
-    signature = RELEASED["functions"][name]
+    signature = RELEASED["functions"].get(name) or capsule_name(cython_api.__pyx_capi__[name]).decode()
     returned, parameters = signature.rstrip(")").split("(")
     types = [SCALARS.get(kind, c.c_void_p) for kind in parameters.split(", ") if kind != "void"]
     address = capsule_pointer(cython_api.__pyx_capi__[name], signature.encode())
@@ -67,10 +67,10 @@ def test_released_signatures_and_constants_are_unchanged():
     declarations = (Path(csaga.__file__).parent / "cython_api.pxd").read_text()
     constants = {name: int(value) for name, value in re.findall(r"^    ([A-Z_0-9]+) = (\d+)", declarations, re.M)}
     assert call("api_version") == constants.pop("API_VERSION") >= 1
-    assert (exported, constants) == (RELEASED["functions"], RELEASED["constants"])
+    assert RELEASED["functions"].items() <= exported.items() and RELEASED["constants"].items() <= constants.items()
     assert re.findall("^ctypedef .*", declarations, re.M) == RELEASED["callbacks"]
     assert re.findall(r"^from (\S+)", declarations, re.M) == ["libc.stdint"]
-    assert len({call("status_text", status) for status in range(-1, 20)}) == 20
+    assert len({call("status_text", status) for status in range(-1, 23)}) == 23
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -48,7 +48,7 @@ BAD = [
     ({"order": np.zeros(40, int)}, "order is not a permutation"),
     ({"order": np.arange(40.0)}, "order must be"),
     ({"order": "sorted"}, "order must be one of"),
-    ({"loss": "hinge"}, "loss must be one of"),
+    ({"loss": "perceptron"}, "loss must be one of"),
     ({"method": "adam"}, "method must be one of"),
     ({"alpha": -1}, "alpha must be"),
     ({"alpha": "1"}, "alpha must be a number"),
@@ -107,17 +107,19 @@ def test_a_memory_mapped_matrix_is_not_copied(tmp_path, order, step_size):
 
 LONG_EPOCH = """
 import signal, numpy as np
-from csaga._solver.fit import Options
 from csaga._solver.methods import make_runner
-options = Options(order="reshuffle")
-problem = options.problem(options.data(np.ones((2000, 3000)), None), np.arange(2000) % 50)
-runner = make_runner(problem, "saga", {step_size!r}, None)
+from csaga._solver.options import Options
+options = Options(order="reshuffle", step_size={step_size!r}, tol=0, fit_intercept=False)
+runner = make_runner(options.problem(options.data(np.ones((2000, 3000))), np.arange(2000) % 50), options, None)
+runner.advance(0)
+table = getattr(runner, "_descent", runner)._kernel.table
+before = table.copy()
 signal.signal(signal.SIGALRM, signal.default_int_handler)
 signal.setitimer(signal.ITIMER_REAL, 0.02)
 try:
-    runner.epoch(np.arange(2000))
+    runner.advance(1)
 except KeyboardInterrupt:
-    print(np.count_nonzero(runner._kernel.table[:, 0]))
+    print(np.count_nonzero((table != before).any(axis=1)))
 """
 
 

@@ -7,15 +7,18 @@ from numpy.testing import assert_allclose
 from reference import LOSSES, make_problem, objective, optimum, solver_loss
 
 import csaga
-from csaga._solver import steps
+from csaga._solver.automatic import costs, descend
 
 ALL_LOSSES = [*LOSSES, "multinomial"]
 
 
-@pytest.fixture(autouse=True)
-def without_polish(monkeypatch):
-    """These problems are tiny, and Newton's method would hide a fault in the epochs that large ones rely on."""
-    monkeypatch.setattr("csaga._solver.fit.is_tiny", lambda problem: False)
+@pytest.fixture(autouse=True, params=["as chosen", "as if large"])
+def stages(request, monkeypatch):
+    """These problems are tiny, and factorising would hide a fault in the epochs and iterations that large ones need."""
+    if request.param != "as chosen":
+        monkeypatch.setattr(costs, "is_tiny", lambda problem: False)
+        monkeypatch.setattr(costs, "gram", lambda problem, size: np.inf)
+        monkeypatch.setattr(costs, "few_rows", lambda problem, reuses: np.inf)
 
 
 def certified(X, y, loss, mode, **problem):
@@ -167,13 +170,13 @@ def test_a_few_huge_rows_do_not_hold_a_wide_problem_back(loss, fault, penalty, m
 @pytest.mark.parametrize("order", ["reshuffle", "iid"])
 def test_resting_rows_still_count(loss, order, monkeypatch):
     X, y = csaga.datasets.make_text_classification(800, 900, words_per_row=30, n_classes=2 + (loss == "multinomial"))
-    counts, due_rows = [], steps.due_rows
+    counts, due_rows = [], descend.due_rows
 
     def counted(*arguments):
         counts.append(len(rows := due_rows(*arguments)))
         return rows
 
-    monkeypatch.setattr(steps, "due_rows", counted)
+    monkeypatch.setattr(descend, "due_rows", counted)
     certified(sp.csr_array(X), y, loss, {"order": order, "tol": 1e-7}, alpha=1e-5)
     assert 0 < np.median(counts) < 700
 

@@ -1,0 +1,68 @@
+"""The library's messages speak of Python's keywords. The command's speak of its flags."""
+
+import argparse
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_KEYWORDS = (
+    "step_size max_iter l1_ratio random_state max_table_bytes n_features max_index n_jobs n_threads multi_class "
+    "class_weight"
+).split()
+_WORDS = "alpha tol gamma epsilon method order loss scoring fractions offset".split()  # flags only as keywords
+_PHRASES = {
+    "multilabel=True": "--multilabel",
+    "positive=True": "--positive",
+    "zero_based=False": "--index-base 1",
+    "as sample_weight": "with --weights",
+    "sample_weight": "--weights",
+    "use a regressor": "add --loss squared_error",
+    ", and no penalty_factor of 0": "",
+    "set alpha": "set --alpha",
+}
+_ELSEWHERE = {  # what other commands say instead of a flag that only train has
+    "predict": {
+        "which need multilabel=True": "but the model has one label for each row",
+        ", and give the weights as sample_weight": "",
+        " set by max_index, which can be raised": "",
+    },
+    "compare": {
+        "which need multilabel=True": "which compare does not take",
+        ", and give the weights as sample_weight": "",
+    },
+}
+
+
+class UsageError(ValueError):
+    """A bad value of an option, as opposed to bad data."""
+
+
+@contextmanager
+def checking_usage() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise UsageError(str(error)) from None
+
+
+def in_flags(message: str, arguments: argparse.Namespace) -> str:
+    """File names, and what is quoted from a file, stay as they are."""
+    phrases = {**_PHRASES, **_ELSEWHERE.get(arguments.command, {})}
+    names = [getattr(arguments, name, None) for name in ("model", "output", "plot", "weights", "offset", "exposure")]
+    kept = sorted(filter(None, [*names, *getattr(arguments, "data", [])]), key=len, reverse=True)
+    pattern = "|".join(
+        [
+            *(rf"(?<![\w-]){re.escape(name)}(?=, line |: | is | has )" for name in kept),
+            *map(re.escape, sorted(phrases, key=len, reverse=True)),
+            rf"(?<![\w-])(?P<name>{'|'.join(_KEYWORDS + _WORDS)})=(?:'(?P<quoted>[^']*)'|(?P<value>[^\s,]*\w))",
+            rf"(?<![\w-])(?P<bare>(?:{'|'.join(_KEYWORDS)})\b|(?:{'|'.join(_WORDS)})(?= must| has the| needs a loss))",
+            r"(?<!\w)'[^']*'",
+        ]
+    )
+
+    def reworded(found: re.Match[str]) -> str:
+        if (name := found["name"] or found["bare"]) is None:
+            return phrases.get(found[0], found[0])
+        return f"--{name.replace('_', '-')} {found['quoted'] or found['value'] or ''}".rstrip()
+
+    return re.sub(pattern, reworded, " ".join(message.split("\n")))

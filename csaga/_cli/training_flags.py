@@ -1,0 +1,131 @@
+"""The flags of `csaga train`, and the estimator that they describe."""
+
+import argparse
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from csaga._base import checks
+from csaga._cli import console
+from csaga._problem.losses import LOSSES, REGRESSION_LOSSES
+from csaga._problem.orders import ORDERS
+from csaga._solver.options import METHODS, Options
+
+_SOLVER_OPTIONS = "loss l1_ratio fit_intercept positive step_size max_iter tol random_state max_table_bytes n_threads"
+_FOLDS = 5
+
+
+def step_size(text: str) -> float | str:
+    return text if text in ("auto", "theory") else float(text)
+
+
+def alpha(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+def class_weight(text: str) -> str | list[tuple[float, float]]:
+    if text == "balanced":
+        return text
+    pairs = [re.split("[:=]", pair) for pair in text.split(",")]
+    if any(len(pair) != 2 or not 0 <= float(pair[1]) < math.inf for pair in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither balanced nor LABEL:WEIGHT, with a weight of 0 or more")
+    return [(float(label), float(weight)) for label, weight in pairs]
+
+
+def with_class_weights_joined(argv: Sequence[str]) -> list[str]:
+    """argparse would take the label of `--class-weight -1:5` for a flag. liblinear spells that `-w-1 5`."""
+    joined, rest = [], list(argv)
+    while rest:
+        word = rest.pop(0)
+        if word == "--":
+            return [*joined, word, *rest]
+        if rest and (word == "--class-weight" or re.fullmatch(r"-w[-+]?\d+", word)):
+            word = "--class-weight=" + ("" if word.startswith("--") else f"{word[2:]}:") + rest.pop(0)
+        joined.append(word)
+    return joined
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    default = " (default: %(default)s)"
+    group = parser.add_argument_group("the problem")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--alpha", type=alpha, help="the penalty's strength, or auto to choose it by cross-validation" + default)
+    add("-c", "--cost", type=float, metavar="C", help="liblinear's cost: alpha = 1 / (C * the rows' total weight)")
+    add = group.add_argument
+    add("--loss", choices=LOSSES, help=f"{', '.join(REGRESSION_LOSSES)} fit a regressor" + default)
+    add("--l1-ratio", type=float, metavar="R", help="the share of the penalty that is L1" + default)
+    add("--no-intercept", dest="fit_intercept", action="store_false", help="fit no intercept")
+    add("--positive", action="store_true", help="keep the weights non-negative")
+    add("--gamma", type=float, help="the width of smooth_hinge's quadratic part" + default)
+    add("--epsilon", type=float, help="where huber turns linear" + default)
+    add(
+        "--class-weight", type=class_weight, action="append", metavar="W",
+        help="balanced, or LABEL:WEIGHT pairs joined by commas; also liblinear's -wLABEL WEIGHT",
+    )  # fmt: skip
+    add("--weights", metavar="FILE", help="each row's weight, one number a line")
+    console.add_offset_arguments(add)
+    add("--multi-class", choices=("auto", "multinomial", "ovr"), default="auto", help="ovr: one-vs-rest" + default)
+    add("--multilabel", action="store_true", help="rows have comma-separated labels")
+    add = parser.add_argument_group("cross-validation").add_argument
+    add("--cv", type=int, metavar="K", help=f"report the score of K shuffled folds (with --alpha auto: {_FOLDS})")
+    add("--scoring", metavar="NAME", help="a scikit-learn scorer (default: accuracy, f1_micro, r2, or D2 for counts)")
+    add("--one-standard-error", action="store_true", help="take the largest alpha that is nearly as good as the best")
+    add = parser.add_argument_group("the solver").add_argument
+    add("--method", choices=METHODS, help=f"the update rule (default: {Options.method}; with cross-validation, auto)")
+    add("--order", choices=ORDERS, help=f"an epoch's rows (default: {Options.order}; with cross-validation, reshuffle)")
+    add("--step-size", type=step_size, metavar="H", help="auto, theory or a number" + default)
+    add("--max-iter", type=int, metavar="N", help="the most epochs and Newton steps" + default)
+    add("--tol", type=float, help="stop at this relative gap" + default)
+    add("--random-state", type=int, metavar="SEED", help="the seed of the order and the folds" + default)
+    add("--n-jobs", type=int, metavar="N", help="classes, labels or folds to fit at once; -1 is one for each core")
+    add("--n-threads", type=int, metavar="N", help="threads for one fit; -1 is every core" + default)
+    add("--max-table-bytes", type=float, metavar="N", help="finito's limit" + default)
+    parser.set_defaults(
+        **{name: getattr(Options, name) for name in [*_SOLVER_OPTIONS.split(), "alpha", "gamma", "epsilon"]}
+    )
+
+
+def estimator_from(arguments: argparse.Namespace) -> Any:
+    """Refuses bad values before a long read. The cost, the class weights and the folds wait for the data."""
+    from sklearn.metrics import get_scorer_names
+
+    from csaga._estimators import public
+
+    given = {name: getattr(arguments, name) for name in _SOLVER_OPTIONS.split()}
+    given |= {name: getattr(arguments, name) for name in ("method", "order") if getattr(arguments, name)}
+    strength = {} if arguments.alpha == "auto" else {"alpha": arguments.alpha}
+    Options(gamma=arguments.gamma, epsilon=arguments.epsilon, **given, **strength)
+    checks.integer("random_state", arguments.random_state)
+    checks.number("-c", 1 if arguments.cost is None else arguments.cost, positive=True)
+    if arguments.n_jobs == 0:
+        raise ValueError("n_jobs must not be 0")
+    given |= {"n_jobs": arguments.n_jobs, "verbose": int(console.shows_progress(arguments))}
+    is_regression = arguments.loss in REGRESSION_LOSSES
+    if is_regression and (arguments.multilabel or arguments.class_weight or arguments.multi_class != "auto"):
+        raise ValueError(f"--multilabel, --class-weight and --multi-class do not apply to --loss {arguments.loss}")
+    if arguments.multi_class == "multinomial" and arguments.loss != "log_loss":
+        raise ValueError("--multi-class multinomial needs --loss log_loss")
+    if arguments.exposure and arguments.loss != "poisson":
+        raise ValueError("--exposure needs --loss poisson; for another loss, use --offset")
+    weights = arguments.class_weight or []
+    if any(weight != "balanced" for weight in weights) and (arguments.multilabel or "balanced" in weights):
+        raise ValueError("--class-weight LABEL:WEIGHT goes with neither --class-weight balanced nor --multilabel")
+    given |= (
+        {"epsilon": arguments.epsilon}
+        if is_regression
+        else {"gamma": arguments.gamma, "multi_class": arguments.multi_class}
+    )
+    if arguments.cv is None and arguments.alpha != "auto":
+        if arguments.scoring or arguments.one_standard_error:
+            raise ValueError("--scoring and --one-standard-error need --cv or --alpha auto")
+        return (public.CSAGARegressor if is_regression else public.CSAGAClassifier)(**given, **strength)
+    scoring = arguments.scoring or ("f1_micro" if arguments.multilabel else None)
+    if scoring not in [None, *get_scorer_names()]:
+        raise ValueError(f"--scoring {scoring} is not a scikit-learn scorer, such as accuracy, neg_log_loss or r2")
+    given |= {
+        "cv": checks.integer("--cv", _FOLDS if arguments.cv is None else arguments.cv, at_least=2),
+        "scoring": scoring,
+    }
+    given |= {"one_standard_error": arguments.one_standard_error, **({"alphas": [arguments.alpha]} if strength else {})}
+    return (public.SAGARegressorCV if is_regression else public.SAGAClassifierCV)(**given)

@@ -1,0 +1,87 @@
+"""What `csaga train --plot` draws."""
+
+from typing import Any
+
+import numpy as np
+
+from csaga._cli.labels import TrainingFile
+from csaga._paper.plots import new_figure
+
+_MOST_NAMED = 8  # curves; the others are grey
+_MOST_DRAWN = 200
+
+
+def score_name(model: Any) -> str:
+    return model.scoring or ("accuracy" if hasattr(model, "classes_") else "d2" if model.loss == "poisson" else "r2")
+
+
+def convergence(model: Any, source: TrainingFile) -> Any:
+    from matplotlib.ticker import MaxNLocator
+
+    figure = new_figure(7.2, 4)
+    axes = figure.subplots()
+    histories = model.history_ if isinstance(model.history_, list) else [model.history_]
+    names = [f"class {text}" for text in source.label_text] if len(histories) > 1 else ["the fit"]
+    slowest = np.argsort([-history["epoch"][-1] for history in histories], kind="stable")
+    _curves(axes, [(names[k], histories[k]["epoch"], histories[k]["gap"].clip(min=1e-17)) for k in slowest], marker=".")
+    steps = np.concatenate([history[history["stage"] == "newton"] for history in histories])
+    if len(steps):
+        axes.plot(
+            steps["epoch"], steps["gap"].clip(min=1e-17), "o", color="black", fillstyle="none", label="Newton step"
+        )
+    if model.tol > 0:
+        axes.axhline(model.tol, linestyle="--", color="grey", label="tol")
+    measure = "duality gap" if model.gap_kind_ == "duality" else "optimality residual"
+    axes.set(xlabel="iteration", ylabel=measure, yscale="log")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    return _finished(figure, axes)
+
+
+def search(model: Any, source: TrainingFile, fit_arguments: tuple[Any, ...]) -> Any:
+    """The score against alpha, and with L1 the weights' paths too."""
+    has_paths = model.l1_ratio_ > 0
+    figure = new_figure(7.6, 7 if has_paths else 4)
+    panels = figure.subplots(1 + has_paths, sharex=True, squeeze=False)[:, 0]
+    means, errors = model.scores_.mean(axis=1), model.scores_.std(axis=1, ddof=1) / np.sqrt(model.scores_.shape[1])
+    panels[0].errorbar(model.alphas_, means, errors, marker="o", markersize=4, capsize=2, label="mean ± standard error")
+    panels[0].set(ylabel=f"held-out {score_name(model)}", xscale="log")
+    if has_paths:
+        _paths(panels[1], model, source, fit_arguments)
+    for axes in panels:
+        axes.axvline(model.alpha_, linestyle="--", color="grey", label=f"chosen: {model.alpha_:.3g}")
+    panels[-1].set_xlabel("alpha")
+    panels[-1].tick_params(axis="x", which="minor", labelbottom=False)
+    return _finished(figure, *panels)
+
+
+def _paths(axes: Any, model: Any, source: TrainingFile, fit_arguments: tuple[Any, ...]) -> None:
+    """Of the weights that are largest in the chosen model."""
+    from csaga._estimators.public import SAGAClassifier, SAGARegressor
+
+    plain = (SAGAClassifier if hasattr(model, "classes_") else SAGARegressor)(warm_start=True)
+    plain.set_params(**{name: value for name, value in model.get_params().items() if name in plain.get_params()})
+    sizes = np.abs(model.coef_).ravel()
+    drawn = np.argsort(-sizes, kind="stable")[: min(_MOST_DRAWN, max(np.count_nonzero(sizes), _MOST_NAMED))]
+    paths = np.array([plain.set_params(alpha=a).fit(*fit_arguments).coef_.ravel()[drawn] for a in model.alphas_])
+    names = []
+    for row, column in zip(*np.divmod(drawn, model.n_features_in_), strict=True):
+        owner = f", class {source.label_text[row]}" if model.coef_.size > model.n_features_in_ else ""
+        names.append(f"feature {column + source.index_base}{owner}")
+    _curves(axes, [(name, model.alphas_, path) for name, path in zip(names, paths.T, strict=True)])
+    axes.set_ylabel("weight")
+
+
+def _curves(axes: Any, curves: list[tuple[str, Any, Any]], **style: Any) -> None:
+    for k, (name, x, y) in enumerate(curves):
+        if k < _MOST_NAMED:
+            axes.plot(x, y, label=name, **style)
+        else:
+            label = f"{len(curves) - _MOST_NAMED} more" if k == _MOST_NAMED else None
+            axes.plot(x, y, color="#cccccc", linewidth=0.8, zorder=1, label=label)
+
+
+def _finished(figure: Any, *panels: Any) -> Any:
+    for axes in panels:
+        axes.grid(alpha=0.25)
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
+    return figure

@@ -1,0 +1,60 @@
+"""What the estimators do to X and y before the solver's own checks."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils.validation import check_array, check_X_y, validate_data
+
+from csaga._base.types import MatrixLike
+from csaga._problem.data import is_dask
+from csaga._problem.design import check_structure, sparse_from_frame
+
+
+def training_input(model: Any, X: MatrixLike, y: Any) -> tuple[Any, Any]:
+    """Also notes the width and the names of X's columns on the model."""
+    if is_dask(X):
+        from csaga._problem.cluster import as_array
+
+        X = as_array("X", X)
+        vars(model).pop("feature_names_in_", None)
+        model.n_features_in_ = X.shape[-1]
+        return X, as_array("y", y) if is_dask(y) else check_array(y, ensure_2d=False, dtype=None, input_name="y")
+    if getattr(X, "format", None) != "csr":  # our own pass checks CSR, along with NaN
+        check_structure(X)
+    check_structure(y)
+    if sp.issparse(y) and y.ndim == 1:
+        y = y.toarray()
+    _refuse_missing(y)
+    how: dict[str, Any] = {"accept_sparse": "csr", "ensure_all_finite": False, "multi_output": True}
+    if (sparse := sparse_from_frame(X)) is X:
+        return validate_data(model, X, y, **how)
+    validate_data(model, X, y, skip_check_array=True)
+    return check_X_y(sparse, y, **how)
+
+
+def prediction_input(model: Any, X: MatrixLike) -> Any:
+    check_structure(X)
+    if (sparse := sparse_from_frame(X)) is X:
+        return validate_data(model, X, accept_sparse=["csr", "csc", "coo"], reset=False)
+    validate_data(model, X, skip_check_array=True, reset=False)
+    return check_array(sparse, accept_sparse="csr", input_name="X")
+
+
+def _refuse_missing(y: Any) -> None:
+    """NumPy would call them unorderable, or make the text "nan" a class."""
+    if y is None or sp.issparse(y) or getattr(getattr(y, "dtype", None), "char", "O") in "?bBhHiIlLqQfdU":
+        return
+    if hasattr(y, "isna"):
+        is_missing = np.asarray(y.isna())
+    else:
+        is_missing = np.asarray(np.frompyfunc(_is_missing, 1, 1)(np.asarray(y, dtype=object)), bool)
+    if is_missing.any():
+        raise ValueError(f"y has a missing value (None or NaN) in row {np.argwhere(np.atleast_1d(is_missing))[0, 0]}")
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas' NA is neither equal nor unequal
+        return True

@@ -1,0 +1,125 @@
+"""Class labels: their checks, their weights, and the fits that they call for."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils.multiclass import type_of_target
+from sklearn.utils.validation import column_or_1d
+
+from csaga._base import checks
+from csaga._base.types import Array
+from csaga._estimators.outputs import Outputs, by_columns, column_of
+from csaga._problem.data import Block, Data, is_dask
+from csaga._problem.problem import Problem
+from csaga._problem.spread import Kept, Spread
+from csaga._solver.options import Options
+
+_MANY_CLASSES = 20  # with more, and under two rows each, y looks like a regression target
+
+
+class Classes(Outputs):
+    """One label for each row. The scheme is "binary", "multinomial" or "ovr"."""
+
+    def __init__(self, y: Any, class_weight: Any, is_multinomial: bool) -> None:
+        if y.ndim > 1:
+            y = y[:, 0] if is_dask(y) else column_or_1d(y.toarray() if sp.issparse(y) else y, warn=True)
+        self.classes, self._class_weight = _distinct(y), class_weight
+        count = len(self.classes)
+        if count > _MANY_CLASSES and count > y.shape[0] / 2:
+            message = f"y has {count} classes in {y.shape[0]} rows. If they are amounts, use a regressor."
+            warnings.warn(message, UserWarning, stacklevel=7)
+        if is_dask(y):
+            self._numbers = y.map_blocks(self.classes.searchsorted, dtype=np.intp)
+        else:
+            self._numbers = (y == self.classes[1]).view(np.uint8) if count == 2 else self.classes.searchsorted(y)
+        self.scheme = "binary" if count == 2 else "multinomial" if is_multinomial else "ovr"
+        self.n_fits, self.n_coef_rows = count if self.scheme == "ovr" else 1, 1 if count == 2 else count
+
+    def __sizeof__(self) -> int:
+        return 2**11  # so that joblib sends it to a Dask worker only once
+
+    def weighted(self, data: Data) -> Data:
+        if self._class_weight is None:
+            return data
+        return _with_class_weights(data, data.per_row("y", self._numbers), self.classes, self._class_weight)
+
+    def problem(self, k: int, data: Data, options: Options, offset: Any) -> Problem:
+        numbers = data.per_row("y", self._numbers)
+        if self.scheme != "multinomial":
+            numbers = numbers.map(_signs, 1 if self.scheme == "binary" else k)
+        return options.problem(data, numbers, offset)
+
+    def sizes(self) -> Sequence[float]:
+        return np.bincount(self._numbers).tolist()
+
+
+class Labels(Outputs):
+    """A 0/1 matrix, with a fit for each column."""
+
+    scheme = "multilabel"
+
+    def __init__(self, y: Any, class_weight: Any) -> None:
+        self._y, self._class_weight = by_columns(y), class_weight
+        values = self._y.data if sp.issparse(y) else y
+        if not ((values == 0) | (values == 1)).all():
+            raise ValueError("Unknown label type: a y with several columns must hold only 0 and 1")
+        self.classes = np.arange(y.shape[1])
+        self.n_fits = self.n_coef_rows = y.shape[1]
+
+    __sizeof__ = Classes.__sizeof__
+
+    def problem(self, k: int, data: Data, options: Options, offset: Any) -> Problem:
+        numbers = data.per_row("y", column_of(self._y, k))
+        if self._class_weight is not None:
+            data = _with_class_weights(data, numbers, np.arange(2), self._class_weight)
+        return options.problem(data, numbers.map(_signs, 1), offset)
+
+    def sizes(self) -> Sequence[float]:
+        return np.asarray(self._y.sum(axis=0)).ravel().tolist()
+
+
+def _distinct(y: Any) -> Array:
+    try:
+        classes = np.unique(y).compute() if is_dask(y) else np.unique(y)
+    except TypeError as error:
+        raise TypeError(f"y mixes labels that cannot be ordered: {error}") from None
+    if y.dtype.kind == "f" and not np.isfinite(classes).all():
+        raise ValueError("y contains NaN or infinity: a label is missing")
+    # The usual labels skip scikit-learn's test, which is a visible share of a small fit.
+    if not (y.dtype.kind in "biuU" or (y.dtype.kind == "f" and not np.any(classes % 1))):
+        kind = type_of_target(classes.repeat(2), input_name="y")
+        if kind not in ("binary", "multiclass"):
+            raise ValueError(f"Unknown label type: {kind}. y must hold classes; for numbers, use a regressor.")
+    if len(classes) == 1:
+        raise ValueError(f"y has only one class, {classes.tolist()[0]!r}; a classifier needs at least two")
+    return classes
+
+
+def _with_class_weights(data: Data, numbers: Spread, classes: Array, class_weight: Any) -> Data:
+    if isinstance(class_weight, dict):
+        # Not scikit-learn's helper, which reads the label "001" as the number 1.
+        labelled = classes.tolist()
+        if set(class_weight) - set(labelled) and set(labelled) - set(class_weight):
+            raise ValueError(f"class_weight has the keys {list(class_weight)}, but the classes are {labelled}")
+        weights = np.array([checks.number(f"class_weight[{c!r}]", class_weight.get(c, 1)) for c in labelled])
+        if np.count_nonzero(weights) < 2:
+            raise ValueError("class_weight leaves only one class, or none, with any weight")
+    else:
+        totals = data.blocks.map(_class_totals, numbers, len(classes))
+        weights = 1 / np.where(totals > 0, totals, 1)
+    return data.weighted(numbers.map(_looked_up, weights))
+
+
+def _class_totals(block: Block, numbers: Array, count: int) -> Array:
+    return np.bincount(numbers.astype(np.intp), block.weight, count)
+
+
+def _looked_up(numbers: Array, values: Array) -> Kept:
+    return Kept(values[numbers.astype(np.intp)])
+
+
+def _signs(numbers: Array, k: int) -> Kept:
+    return Kept(2.0 * (numbers == k) - 1)

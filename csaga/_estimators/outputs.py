@@ -1,0 +1,121 @@
+"""How targets become independent fits, and how those share the cores."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from joblib import Parallel, delayed, effective_n_jobs
+
+from csaga._base.threads import cancelled_by, current_stops, thread_count, usable_cores
+from csaga._base.types import Array
+from csaga._problem.data import Data, is_dask
+from csaga._problem.problem import Problem
+from csaga._solver.fit import Outcome
+from csaga._solver.many import Group, groups_of, may_share
+from csaga._solver.monitor import Bar
+from csaga._solver.options import Options
+
+
+class Outputs(ABC):
+    """Each problem is made by the job that solves it, so only the running fits hold a column of targets."""
+
+    n_fits: int
+    n_coef_rows: int
+
+    def weighted(self, data: Data) -> Data:
+        """With the weights that all the fits share."""
+        return data
+
+    @abstractmethod
+    def problem(self, k: int, data: Data, options: Options, offset: Any) -> Problem: ...
+
+    def sizes(self) -> Sequence[float]:
+        """Fits of a like size share a panel."""
+        return [0] * self.n_fits
+
+
+def column_of(matrix: Any, k: int) -> Any:
+    """Of a CSC matrix without duplicates, or a dense one."""
+    if not sp.issparse(matrix):
+        return matrix[:, k]
+    column, stored = np.zeros(matrix.shape[0], matrix.dtype), slice(matrix.indptr[k], matrix.indptr[k + 1])
+    column[matrix.indices[stored]] = matrix.data[stored]
+    return column
+
+
+def by_columns(y: Any) -> Any:
+    if sp.issparse(y):
+        y = sp.csc_array(y, copy=True)
+        y.sum_duplicates()
+    return y
+
+
+def shared_cores(options: Options, X: Any, n_fits: int, n_jobs: int | None) -> tuple[Options, int | None]:
+    """Threads do more for independent fits than inside one. The bits depend on `n_threads`, and never on `n_jobs`."""
+    n_threads = 1 if is_dask(X) else thread_count(options.n_threads)
+    if n_threads == 1:
+        return options, 1 if is_dask(X) else n_jobs
+    jobs, cores = effective_n_jobs(n_jobs), usable_cores()
+    if n_fits >= n_threads:
+        return replace(options, n_threads=1), max(jobs, min(jobs * n_threads, cores))
+    return options, max(1, min(jobs, cores // n_threads))
+
+
+def run_jobs(
+    function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], n_jobs: int | None, **how: str
+) -> list[Any]:
+    """Through joblib, on threads unless the caller has chosen a backend. If this thread leaves, the others stop."""
+    if len(calls) == 1:
+        return [function(*calls[0])]
+    stops = _Stops((*current_stops(), threading.Event()))
+    try:
+        return Parallel(n_jobs, **{"prefer": "threads", **how})(
+            delayed(_stoppable)(stops, function, *call) for call in calls
+        )
+    finally:
+        stops.events[-1].set()
+
+
+class _Stops:
+    def __init__(self, events: tuple[threading.Event, ...] = ()) -> None:
+        self.events = events
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Stops, ()  # joblib itself ends the work of other processes
+
+
+def _stoppable(stops: _Stops, function: Callable[..., Any], *arguments: Any) -> Any:
+    with cancelled_by(*stops.events):
+        return function(*arguments)
+
+
+def fit_outputs(
+    outputs: Outputs, data: Data, options: Sequence[Options], offset: Any, starts: Sequence[Any], n_jobs: int | None
+) -> list[Outcome]:
+    data, first = outputs.weighted(data), options[0]
+    shares = outputs.n_fits > 1 and may_share(outputs.problem(0, data, first, offset), first)
+    groups = groups_of(outputs.n_fits, shares, outputs.sizes)
+    with Bar(outputs.n_fits, first.verbose) as bar:
+        calls = [(outputs, data, offset, bar, [(k, options[k], starts[k]) for k in group]) for group in groups]
+        found = run_jobs(_fit_group, calls, n_jobs)
+    outcomes = {k: outcome for pair in zip(groups, found, strict=True) for k, outcome in zip(*pair, strict=True)}
+    return [outcomes[k] for k in range(outputs.n_fits)]
+
+
+def _fit_group(
+    outputs: Outputs, data: Data, offset: Any, bar: Bar, members: list[tuple[int, Options, Any]]
+) -> list[Outcome]:
+    _, options, starts = zip(*members, strict=True)
+    problems = [outputs.problem(k, data, own, offset) for k, own, _ in members]
+    return Group(problems, options, starts).fit(options[0].alpha, bar)
+
+
+def stacked(coefs: Sequence[Array]) -> Array:
+    """By columns, so that predicting a sparse row reads only its own columns' weights."""
+    if len(coefs) == 1:
+        return np.asfortranarray(np.atleast_2d(coefs[0]))
+    return np.stack(coefs, axis=1).T

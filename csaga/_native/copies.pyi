@@ -1,0 +1,15 @@
+from csaga._base.types import Array
+from csaga._native.views import MatrixView
+
+def column_counts(matrix: MatrixView) -> Array: ...
+def copy_into(
+    matrix: MatrixView,
+    rows: Array | None,
+    weight: Array | None,
+    new_numbers: Array,
+    values: Array,
+    indices: Array,
+    indptr: Array,
+) -> None: ...
+def renumber_into(matrix: MatrixView, new_numbers: Array, indices: Array) -> None: ...
+def transpose_into(matrix: MatrixView, starts: Array, values: Array, rows: Array) -> None: ...

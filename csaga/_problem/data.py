@@ -1,0 +1,201 @@
+"""X, the row weights and the order, in shards: what the fits of a path, or of several outputs, share."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from csaga._base import checks
+from csaga._base.types import Array, MatrixLike, cached
+from csaga._problem.columns import ColumnStatistics, column_statistics
+from csaga._problem.design import Design, even_ranges, make_design
+from csaga._problem.orders import Order, make_order
+from csaga._problem.spread import Home, Kept, Spread, ThreadHome
+
+COPY_BUDGET = 2**26  # entries in any one copy of X: more is too much to take unasked
+_SMALLEST_SHARD = 2**19  # entries: below this, handing work to a thread costs what it saves
+_ROW_COST = 10  # a row's loss takes about as long as this many entries
+
+
+@dataclass(frozen=True)
+class Block:
+    """One shard's rows."""
+
+    design: Design
+    order: Order
+    rows: slice | Array  # where they are in the arrays that the Source gives it
+    weight: Array | None = None  # scaled to a mean of 1 over all shards
+
+
+class Source:
+    """Checks the caller's vectors that have an entry for each row, and brings them to the shards."""
+
+    def __init__(self, n_rows: int) -> None:
+        self.n_rows = n_rows
+
+    def locate(self, name: str, values: Any, non_negative: bool = False) -> Any:
+        """The whole vector, or a Spread of its parts."""
+        return checks.vector(name, values, self.n_rows, "row", non_negative=non_negative)
+
+
+@dataclass(frozen=True)
+class Data:
+    blocks: Spread
+    source: Source
+    n_columns: int
+    n_entries: int
+    n_shards: int
+    is_dense: bool
+    order_name: str
+    may_copy: bool
+    # How these columns stand to the caller's, if the automatic mode has changed them.
+    width: int
+    columns: Array | None = None
+    centre: Array | None = None
+    _statistics: dict[bool, ColumnStatistics] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def n_rows(self) -> int:
+        return self.source.n_rows
+
+    @property
+    def is_local(self) -> bool:
+        return self.blocks.home.is_local
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether one shard, in this process, holds every row."""
+        return self.is_local and self.n_shards == 1
+
+    @property
+    def has_fixed_order(self) -> bool:
+        return self.order_name not in ("reshuffle", "iid")
+
+    def __sizeof__(self) -> int:
+        """joblib sends an argument to a Dask worker only once if it is large."""
+        return 12 * self.n_entries + 2**10
+
+    def per_row(self, name: str, values: Any, non_negative: bool = False) -> Spread:
+        return self.blocks.map(_arranged, self.source.locate(name, values, non_negative))
+
+    def weighted(self, factors: Spread) -> "Data":
+        """The same matrix, with each row's weight multiplied by its factor."""
+        weights, extremes = self.blocks.map(_multiplied, factors)
+        if max(extremes) == 0:
+            raise ValueError("sample_weight is all zero: at least one weight must be non-zero")
+        if min(extremes) == max(extremes):
+            return replace(self, blocks=self.blocks.map(_with_weight, None, 1.0))
+        weights, total = weights.map(_divided, max(extremes))
+        return replace(self, blocks=self.blocks.map(_with_weight, weights, total / self.n_rows))
+
+    def with_columns(self, columns: Array, drops_idle_rows: bool = False) -> "Data":
+        blocks, n_entries = self.blocks.map(_with_columns, columns, drops_idle_rows)
+        original = columns if self.columns is None else self.columns[columns]
+        centre = None if self.centre is None else self.centre[columns]
+        return replace(
+            self, blocks=blocks, n_columns=len(columns), n_entries=n_entries, columns=original, centre=centre
+        )
+
+    def statistics(self, fit_intercept: bool) -> ColumnStatistics:
+        if fit_intercept not in self._statistics:
+            self._statistics[fit_intercept] = column_statistics(self.blocks, self.n_rows, fit_intercept)
+        return self._statistics[fit_intercept]
+
+    @cached
+    def counts(self) -> Array:
+        return self.blocks.map(_counts)
+
+    @cached
+    def row_sizes(self) -> "RowSizes":
+        total, largest, with_ones, heaviest = self.blocks.map(_row_sizes)
+        return RowSizes(total / self.n_rows, max(largest), max(with_ones), max(heaviest))
+
+    @cached
+    def pairs(self) -> float:
+        """The sum over the rows of their squared numbers of entries."""
+        return self.n_entries * self.n_columns if self.is_dense else self.blocks.map(_pairs)
+
+
+@dataclass(frozen=True)
+class RowSizes:
+    """Weighted squared norms."""
+
+    mean: float
+    largest: float
+    largest_with_ones: float
+    heaviest_weight: float
+
+
+def is_dask(value: Any) -> bool:
+    return hasattr(value, "__dask_graph__")
+
+
+def local_data(X: MatrixLike, order: Any = "cyclic", random_state: Any = 0, n_threads: int = 1) -> Data:
+    shape = np.shape(X) if hasattr(X, "shape") and len(X.shape) == 2 else (1, 0)
+    work = (X.nnz if sp.issparse(X) and X.format != "csr" else np.size(getattr(X, "indices", X))) if shape[1] else 0
+    n_shards = max(1, min(n_threads, shape[0], (work + _ROW_COST * shape[0]) // _SMALLEST_SHARD))
+    home = ThreadHome(n_shards) if n_shards > 1 else Home()
+    design = make_design(X, home, n_shards)
+    n_rows, n_columns = design.shape
+    sequence = make_order(order, n_rows, random_state)
+    within_budget = design.n_entries <= COPY_BUDGET
+    # Laid out contiguously, a fixed cycle runs as fast as the stored order.
+    packs = within_budget and sequence.cycle is not None
+
+    def block(rows: slice) -> Block:
+        if packs and sequence.cycle is not None:
+            stored = replace(sequence, n_rows=rows.stop - rows.start, cycle=None)
+            return Block(design.take(sequence.cycle[rows]), stored, sequence.cycle[rows])
+        return Block(design.row_range(rows), sequence.of_range(rows), rows)
+
+    return Data(
+        blocks=Spread(home, home.each(block, even_ranges(n_rows, n_shards))),
+        source=Source(n_rows),
+        n_columns=n_columns,
+        n_entries=design.n_entries,
+        n_shards=n_shards,
+        is_dense=design.is_dense,
+        order_name=sequence.name,
+        may_copy=packs or not design.is_mapped,
+        width=n_columns,
+    )
+
+
+def _arranged(block: Block, values: Array) -> Kept:
+    return Kept(values[block.rows])
+
+
+def _multiplied(block: Block, factors: Array) -> tuple[Kept, list[float]]:
+    weight = factors if block.weight is None else factors * block.weight
+    return Kept(weight), [weight.min(), weight.max()]
+
+
+def _divided(weight: Array, largest: float) -> tuple[Kept, float]:
+    weight = weight / largest
+    return Kept(weight), weight.sum()
+
+
+def _with_weight(block: Block, weight: Array | None, mean: float) -> Kept:
+    return Kept(replace(block, weight=None if weight is None else weight / mean))
+
+
+def _with_columns(block: Block, columns: Array, drops_idle_rows: bool) -> tuple[Kept, int]:
+    design = block.design.take(None, columns, block.weight if drops_idle_rows else None)
+    return Kept(replace(block, design=design)), design.n_entries
+
+
+def _counts(block: Block) -> Array:
+    return block.design.counts
+
+
+def _row_sizes(block: Block) -> tuple[float, list[float], list[float], list[float]]:
+    norms, weight = block.design.squared_norms, block.weight
+    if weight is None:
+        return norms.sum(), [norms.max()], [norms.max() + 1], [1.0]
+    return (norms * weight).sum(), [(norms * weight).max()], [((norms + 1) * weight).max()], [weight.max()]
+
+
+def _pairs(block: Block) -> float:
+    lengths = np.diff(block.design.indptr) + 1.0
+    return float((lengths * lengths if block.weight is None else lengths * lengths * (block.weight > 0)).sum())

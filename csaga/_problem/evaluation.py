@@ -1,0 +1,155 @@
+"""A point with its objective, and what is known of its distance from the optimum."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from csaga._base.types import Array
+from csaga._native import duality, passes
+from csaga._problem.certificate import Bound, gap_kind, lower_bound
+from csaga._problem.problem import Problem, Shard
+from csaga._problem.spread import Kept, Spread
+
+EPSILON = float(np.finfo(np.float64).eps)
+_ZERO_OBJECTIVE = 1e-20  # as a share of the loss's scale
+_RUNNING_ROUNDING = 1e-11  # the relative error of a sum of some billions of terms
+_NEGLIGIBLE = 1 / 30  # of the gap: an allowance above this is worth a pass to avoid
+
+
+class Evaluation:
+    """The gradient and the gap cost a pass each, and are computed on demand."""
+
+    def __init__(
+        self, problem: Problem, point: Array, loss: float, margins: Spread, derivatives: Spread, gradient: Any = None
+    ) -> None:
+        self.problem, self.point, self.loss = problem, point, loss
+        self.margins, self.derivatives = margins, derivatives
+        self.objective = loss + problem.penalty.value(point)
+        self.bound = 0.0  # the best lower bound on the optimum so far
+        self.known_gradient: Array | None = gradient
+        self.dual: Spread | None = None  # the last dual point
+        self.dual_gradient: Array | None = None  # near the gradient, and less noisy
+        self._table: tuple[Spread, Array | None, bool] | None = None
+        self._is_checked = False
+
+    def on(self, problem: Problem, point: Array | None = None, gradient: Array | None = None) -> "Evaluation":
+        """The same margins, seen from a problem with another penalty, or with other zero columns."""
+        if point is None:
+            point, gradient = self.point, self.known_gradient
+        return Evaluation(problem, point, self.loss, self.margins, self.derivatives, gradient)
+
+    @property
+    def gradient(self) -> Array:
+        """Of the loss term alone."""
+        if self.known_gradient is None:
+            self.known_gradient = self.problem.mean_gradient(self.derivatives)
+        return self.known_gradient
+
+    def offer(self, table: Spread, gradient: Array | None = None, is_exact: bool = False) -> None:
+        """Make the dual point from a solver's table, which is often far better than the point's own derivatives.
+
+        Its mean gradient, exact or as a kernel has kept it running, saves a pass. Any table gives a valid bound.
+        """
+        self._table, self._is_checked = (table, gradient, is_exact), False
+
+    def accept(self, bound: Bound) -> None:
+        """Take a bound that was proved elsewhere, and look for no other."""
+        self.bound, self._is_checked = max(self.bound, bound.value), True
+        self.dual, self.dual_gradient = bound.dual, bound.gradient
+
+    @property
+    def gap(self) -> float:
+        if not math.isfinite(self.objective):
+            return math.inf
+        if gap_kind(self.problem) == "residual":
+            return self._residual()
+        if not self._is_checked:
+            self.accept(self._own_bound())
+        return self.gap_to(self.bound)
+
+    def gap_to(self, bound: float) -> float:
+        problem = self.problem
+        zero = _ZERO_OBJECTIVE * problem.loss.scale(problem.totals, null_loss(problem))
+        doubt = 2 * EPSILON * problem.loss.rounding(problem.totals, self.loss) + self.intercept_rounding()
+        return duality.relative_gap(self.objective, min(bound, self.objective) - doubt, zero)
+
+    def intercept_rounding(self) -> float:
+        """What the objective can lose when the intercept takes back the targets' shift and the columns' centres."""
+        problem, centre = self.problem, self.problem.data.centre
+        if self.objective == 0 or (centre is None and problem.shift == 0):
+            return 0.0
+        size = abs(problem.shift) + (0.0 if centre is None else float((np.abs(centre) @ np.abs(self.point[:-1])).max()))
+        error = EPSILON * size if centre is not None else np.spacing(size) / 2
+        return float(problem.curvature * error * error / 2 + error * np.abs(self._intercept_gradient()).sum())
+
+    def _intercept_gradient(self) -> Array:
+        if self.known_gradient is not None:
+            return self.known_gradient[-1]
+        return self.derivatives.map(_column_sums) / self.problem.data.n_rows
+
+    def _own_bound(self) -> Bound:
+        problem = self.problem
+        if self._table is None:
+            return lower_bound(problem, self.point, self.derivatives, self.known_gradient)
+        table, running, is_exact = self._table
+        if is_exact:
+            return lower_bound(problem, self.point, table, running)
+        if running is not None:
+            largest_gradient = math.sqrt(2 * problem.mean_smoothness * max(null_loss(problem), self.objective))
+            doubt = _RUNNING_ROUNDING * largest_gradient * float(np.linalg.norm(self.point[:-1]))
+            bound = lower_bound(problem, self.point, table, running)
+            if doubt < _NEGLIGIBLE * (self.objective - bound.value):
+                return bound._replace(value=bound.value - doubt)
+        return lower_bound(problem, self.point, table)
+
+    def _residual(self) -> float:
+        """The largest optimality violation, in units of its column's size and the null model's derivatives."""
+        problem, penalty, coef = self.problem, self.problem.penalty, self.point[:-1]
+        statistics = problem.data.statistics(penalty.fit_intercept)
+        gradient = penalty.smooth_gradient(self.point, self.gradient)
+        slope, sizes = gradient[:-1], np.sqrt(statistics.mean_square)
+        if statistics.centre is not None:
+            slope = slope - np.outer(statistics.centre, gradient[-1])
+            sizes = np.where(sizes > 0, sizes, np.abs(statistics.centre))
+        l1 = penalty.l1 * penalty.factors(len(coef))[:-1]
+        at_zero = np.maximum((-slope if penalty.positive else np.abs(slope)) - l1, 0)
+        violation = np.where(coef == 0, at_zero, np.abs(slope + l1 * np.sign(coef)))
+        largest = max(np.max(violation.max(axis=1) / np.maximum(sizes, 1e-300)), np.abs(gradient[-1]).max())
+        floor = 1e-12 * problem.loss.scale(problem.totals, null_loss(problem))
+        scale = math.sqrt(2 * problem.curvature * max(null_loss(problem), floor, 1e-300))
+        return float(largest / min(scale, max(-problem.loss.low, problem.loss.high)))
+
+
+def evaluate(problem: Problem, point: Array, with_gradient: bool = False, margins: Spread | None = None) -> Evaluation:
+    """The point's margins, if they are known, save a product with X."""
+    n_rows, point = problem.data.n_rows, np.ascontiguousarray(point)
+    given = point if margins is None else None
+    loss, gradient, margins, derivatives = problem.shards.map(_evaluate, given, margins, with_gradient)
+    assert margins is not None
+    return Evaluation(problem, point, loss / n_rows, margins, derivatives, gradient / n_rows if with_gradient else None)
+
+
+def evaluate_null(problem: Problem) -> Evaluation:
+    point = problem.null_point()
+    null = evaluate(problem, point, margins=problem.shards.map(_constant_margins, point[-1]))
+    problem.known["null loss"] = null.loss
+    return null
+
+
+def null_loss(problem: Problem) -> float:
+    return problem.known["null loss"] if "null loss" in problem.known else evaluate_null(problem).loss
+
+
+def _evaluate(shard: Shard, point: Array | None, margins: Array | None, with_gradient: bool) -> tuple[Any, ...]:
+    loss, gradient, margins, derivatives = passes.evaluate(shard.view, point, margins, with_gradient)
+    return loss, gradient, Kept(margins), Kept(derivatives)
+
+
+def _constant_margins(shard: Shard, intercept: Array) -> Kept:
+    margins = np.tile(intercept, (len(shard.y), 1)) if shard.offset is None else shard.offset[:, None] + intercept
+    return Kept(margins if shard.weight is None else margins * (shard.weight_column > 0))
+
+
+def _column_sums(per_row: Array) -> Array:
+    return per_row.sum(axis=0)

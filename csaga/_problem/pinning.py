@@ -1,0 +1,102 @@
+"""Dual points for columns whose penalty cannot absorb an error in the gradient.
+
+A column is *pinned* if it has no penalty, or is so large that the rounding of its gradient alone would swamp the gap.
+The dual point is moved until those gradients are what the penalty asks, to within the rounding of their own terms.
+What is left, times the coefficient, is charged to the bound.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from csaga._base.types import Array
+from csaga._native import passes
+from csaga._problem.problem import Problem, Shard
+from csaga._problem.spread import Kept, Spread
+
+_MOST_COEFFICIENTS = 1000  # a dense system of this size is solved
+_LARGEST_BLOCK = 2**27  # numbers in the dense copy of the pinned columns
+_RANK_CUT = 3e-15  # singular values below this share of the largest are rounding
+_SUM_ROUNDING = 1e-12  # of a sum, as a share of its terms' sizes
+_CORRECTIONS = 4
+
+
+def fits_budget(problem: Problem, n_pinned: int) -> bool:
+    return n_pinned * problem.n_outputs <= _MOST_COEFFICIENTS and n_pinned * problem.data.n_rows <= _LARGEST_BLOCK
+
+
+def pin(problem: Problem, point: Array, guess: Spread, columns: Array) -> tuple[Spread, Array, float] | None:
+    """The dual point, its gradient with the pinned columns' errors taken out, and the charge for those. Or None."""
+    n_rows, shards = problem.data.n_rows, problem.shards
+    places = np.append(columns, problem.data.n_columns) if problem.penalty.fit_intercept else columns
+    dual, block, triangles = shards.map(_prepare, guess, columns, problem.penalty.fit_intercept)
+    stacked = np.vstack(triangles)
+    if not np.isfinite(stacked).all():
+        return None
+    # An orthonormal basis sees the difference of nearly equal columns, which their Gram matrix would round away.
+    norms = np.maximum(np.linalg.norm(stacked, axis=0), 1e-300)
+    _, singular, directions = np.linalg.svd(stacked / norms, full_matrices=False)
+    rank = np.count_nonzero(singular > _RANK_CUT * np.sqrt(len(places)) * singular[0])
+    basis = directions[:rank].T / singular[:rank] / norms[:, None]
+    slack, white, hessian = shards.map(_whiten, dual, block, basis)
+    inverse = np.linalg.pinv(hessian.reshape(rank * problem.n_outputs, -1), 1e-13, hermitian=True) if rank else None
+    for correction in range(_CORRECTIONS + 1):
+        sums, sizes, white_sums = shards.map(_sums, dual, block, white)
+        wanted = _wanted(problem, point, places, sums / n_rows) * n_rows
+        error = white_sums - basis.T @ wanted
+        if correction and np.all(np.abs(sums - wanted) <= _SUM_ROUNDING * sizes):
+            gradient = problem.mean_gradient(dual)
+            gradient[places] = wanted / n_rows
+            charge = 2 * np.abs((sums - wanted) * point[places]).sum() + (error * error).sum()
+            return dual, gradient, float(charge) / n_rows
+        if inverse is not None:
+            dual = shards.map(_shifted, dual, white, slack, (inverse @ error.ravel()).reshape(error.shape))
+    return None
+
+
+def _wanted(problem: Problem, point: Array, places: Array, gradient: Array) -> Array:
+    """The nearest gradient at which these coefficients would be optimal."""
+    penalty, coef = problem.penalty, point[places]
+    factors = penalty.factors(problem.data.n_columns)[places]
+    l1, is_bounded = penalty.l1 * factors, penalty.positive & (places < problem.data.n_columns)[:, None]
+    at_zero = np.clip(gradient, -l1, np.where(is_bounded, np.inf, l1))
+    return np.where(coef == 0, at_zero, -l1 * np.sign(coef) - penalty.l2 * factors * coef)
+
+
+def _slack(shard: Shard, dual: Array) -> Array:
+    return shard.loss.slack(shard.y, shard.weight_column, dual)
+
+
+def _prepare(shard: Shard, guess: Array, columns: Array, has_intercept: bool) -> tuple[Kept, Kept, list[Array]]:
+    dual, block = passes.within_range(shard.view, guess), shard.design.dense_block(columns)
+    if has_intercept:
+        block = np.column_stack([block, np.ones(len(block))])
+    slack = _slack(shard, dual)
+    if shard.n_outputs > 1:
+        slack = slack * np.maximum(1 - slack / np.maximum(shard.weight_column, 1e-300), 0)
+    return Kept(dual), Kept(block), [np.linalg.qr(np.sqrt(slack.sum(axis=1, keepdims=True)) * block, mode="r")]
+
+
+def _whiten(shard: Shard, dual: Array, block: Array, basis: Array) -> tuple[Kept, Kept, Array]:
+    """The Hessian is indexed [direction, output, direction, output]."""
+    slack, white, n_outputs = _slack(shard, dual), block @ basis, shard.n_outputs
+    hessian = np.zeros((white.shape[1], n_outputs) * 2)
+    for c in range(n_outputs):
+        hessian[:, c, :, c] = white.T @ (slack[:, [c]] * white)
+        for other in range(n_outputs if n_outputs > 1 else 0):
+            coupling = slack[:, [c]] * slack[:, [other]] / np.maximum(shard.weight_column, 1e-300)
+            hessian[:, c, :, other] -= white.T @ (coupling * white)
+    return Kept(slack), Kept(white), hessian
+
+
+def _sums(shard: Shard, dual: Array, block: Array, white: Array) -> tuple[Any, ...]:
+    return block.T @ dual, np.abs(block).T @ np.abs(dual), white.T @ dual
+
+
+def _shifted(shard: Shard, dual: Array, white: Array, slack: Array, shift: Array) -> Kept:
+    moves = white @ shift
+    if shard.n_outputs > 1:
+        moves -= (slack * moves).sum(axis=1, keepdims=True) / np.maximum(shard.weight_column, 1e-300)
+    moved = dual - slack * moves
+    moved[np.abs(moved) < _SUM_ROUNDING * np.abs(dual)] = 0  # all that is left of such an entry is rounding
+    return Kept(passes.within_range(shard.view, moved))

@@ -1,0 +1,95 @@
+"""Where the rows live. The solver sees only vectors of the model's size, and asks for all else through `Spread.map`.
+
+The rows are cut into shards, whose home is this thread, a thread pool, or Dask's workers (cluster_home.py).
+"""
+
+import operator
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+from csaga._base.threads import cancelled_by, current_stops, usable_cores
+
+Operation = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Kept:
+    """Marks a result that stays with its shard."""
+
+    value: Any
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A value for each shard."""
+
+    home: "Home"
+    parts: list[Any]
+
+    def map(self, operation: Operation, *arguments: Any) -> Any:
+        """Call `operation(part, *arguments)` for each shard, which gets its own part of any other Spread.
+
+        An operation returns one result or a tuple, and changes no argument. A Kept result becomes a Spread. The others
+        are added up in the shards' order, so lists are joined and threads cannot change the bits.
+        """
+        return self.home.map(operation, (self, *arguments))
+
+
+class Home:
+    """This thread."""
+
+    is_local = True
+
+    def each(self, function: Operation, items: Sequence[Any]) -> list[Any]:
+        return [function(item) for item in items]
+
+    def abandon(self) -> None:
+        """The fit has failed or was interrupted: free whatever it holds elsewhere."""
+
+    def map(self, operation: Operation, arguments: Sequence[Any]) -> Any:
+        def call(k: int) -> Any:
+            return operation(*[given.parts[k] if isinstance(given, Spread) else given for given in arguments])
+
+        results = self.each(call, range(len(arguments[0].parts)))
+        if isinstance(results[0], tuple):
+            return tuple([self._combined(values) for values in zip(*results, strict=True)])
+        return self._combined(results)
+
+    def _combined(self, values: Sequence[Any]) -> Any:
+        return Spread(self, [kept.value for kept in values]) if isinstance(values[0], Kept) else total(values)
+
+
+class ThreadHome(Home):
+    """This thread and some more. They end when the last value that lives here is collected."""
+
+    def __init__(self, n_threads: int) -> None:
+        self._n_threads = min(n_threads, usable_cores())
+        self._pool = ThreadPoolExecutor(max(self._n_threads - 1, 1), "csaga")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ThreadHome, (self._n_threads,)
+
+    def each(self, function: Operation, items: Sequence[Any]) -> list[Any]:
+        count, stop, outer = min(self._n_threads, len(items)), threading.Event(), current_stops()
+        results: list[Any] = [None] * len(items)
+
+        def run_share(first: int) -> None:
+            with cancelled_by(*outer, stop):
+                results[first::count] = [function(item) for item in items[first::count]]
+
+        jobs = [self._pool.submit(run_share, first) for first in range(1, count)]
+        try:
+            run_share(0)
+            for job in jobs:
+                job.result()
+        finally:
+            stop.set()
+        return results
+
+
+def total(values: Sequence[Any]) -> Any:
+    return None if values[0] is None else reduce(operator.add, values)

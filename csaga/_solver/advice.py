@@ -1,0 +1,59 @@
+"""Says why a fit fell short, and what would help."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from csaga._problem.evaluation import Evaluation
+from csaga._solver.options import Options
+from csaga._solver.result import Result
+
+_CANCELLING = 1e4  # a column's terms this many times the margins' size lose the digits that a proof needs
+_ROUNDING_GAP = 1e-12  # a gap this small needs no column to explain it
+
+
+def complaint(result: Result, answer: Evaluation, options: Options, is_stalled: bool) -> str:
+    measure = "duality gap" if result.gap_kind == "duality" else "optimality residual (gap)"
+    shortfall = f"the {measure} is {result.gap:.2e}, above tol={options.tol:g}"
+    if is_stalled:
+        return f"csaga stopped after {result.n_iter} iterations: {shortfall}. {_rounding(result, answer, options)}"
+    if not options.is_automatic:
+        remedy = "Use step_size='auto' with method='auto', or raise max_iter."
+    elif result.alpha == 0:
+        remedy = "Without a penalty there may be no optimum: set alpha above 0, or raise max_iter."
+    else:
+        remedy = "Raise max_iter."
+    return f"csaga did not converge in {result.n_iter} epochs: {shortfall}. {remedy}"
+
+
+def _rounding(result: Result, answer: Evaluation, options: Options) -> str:
+    problem, data = answer.problem, answer.problem.data
+    reachable = f"tol={10.0 ** math.ceil(math.log10(2 * result.gap)):g}" if result.gap < 0.05 else None
+    otherwise = f", or use {reachable}." if reachable else "."
+    if result.gap < _ROUNDING_GAP:
+        return f"Rounding hides a gap this small: use {reachable}."
+    is_intercept = answer.intercept_rounding() > options.tol * answer.objective / 4
+    centres = np.zeros(data.n_columns) if data.centre is None else np.abs(data.centre)
+    sizes = np.sqrt(data.statistics(False).mean_square)
+    terms = (centres if is_intercept else sizes) * np.abs(answer.point[:-1]).max(axis=1)
+    if is_intercept and abs(problem.shift) > terms.max():
+        return f"Rounding prevents a proof: y is about {problem.shift:.3g}, too large beside its spread. Centre y{otherwise}"
+    is_cancelling = is_intercept or terms.max() > _CANCELLING * math.sqrt(2 * answer.objective / problem.curvature)
+    at = int(np.argmax(terms if is_cancelling else sizes))
+    column = at if data.columns is None else int(data.columns[at])
+    return (
+        f"Rounding prevents a proof: column {column} of X, whose entries are about {max(sizes[at], centres[at]):.3g}, "
+        f"is too large beside the penalty, or too near a constant or another column. Standardise it{otherwise}"
+    )
+
+
+def warn_once(complaints: Sequence[str | None], stacklevel: int = 3) -> None:
+    """One warning for a call, however many of its fits fell short. It points at that call's caller."""
+    messages = [message for message in complaints if message]
+    if messages:
+        from sklearn.exceptions import ConvergenceWarning  # here, so that a fit that converges never loads it
+
+        count = f" ({len(messages)} of {len(complaints)} fits fell short.)" if len(complaints) > 1 else ""
+        warnings.warn(messages[0] + count, ConvergenceWarning, stacklevel=stacklevel)

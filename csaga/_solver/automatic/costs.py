@@ -1,0 +1,108 @@
+"""What the stages cost, in rough nanoseconds on one core. Only the ratios matter.
+
+They are counted, never timed, so that a fit gives the same bits however busy the machine is.
+"""
+
+import math
+
+from csaga._problem.data import Data
+from csaga._problem.problem import Problem
+
+_SPARSE_ENTRY = 1.0  # one entry of X in one product
+_DENSE_ENTRY = 0.3
+_ROW = 10.0  # a row's loss, or its bookkeeping
+_COEFFICIENT = 5.0  # a few passes over a vector of the model's size
+_PAIR = 1.0  # two entries of a sparse row, added to a Gram matrix
+_CACHED_WIDTH = 1200  # of a Gram matrix at which cache misses double that
+_BLAS = 0.06  # a multiply-add in a matrix product or a factorisation
+_PYTHON = 1e5  # the interpreter's share of an epoch
+_LANES = 3.0  # outputs that a vector instruction handles for the price of one
+
+DENSE_ENOUGH = math.sqrt(1.5 * _BLAS / _PAIR)  # density above which BLAS builds a Gram matrix sooner
+LARGEST_SYSTEM = 3000  # rows of a dense matrix: 72 MB, and a factorisation that Ctrl-C need not wait long for
+CACHED_ROWS = 2**17  # a copy by columns reads the rows' numbers at random, which is slow for many more
+UNNOTICED = 2e6  # what the certainty of a factorisation is worth
+NEGLIGIBLE = 3e5
+_TINY_SYSTEM = 128
+_LONGEST_PLAN = 200  # epochs
+
+
+def is_tiny(problem: Problem) -> bool:
+    """Whether it has an optimum that Newton's method finds in next to no time."""
+    size, penalty = problem.shape[0] * problem.shape[1], problem.penalty
+    return penalty.l1 + penalty.l2 > 0 and size <= _TINY_SYSTEM and gram(problem, size) <= NEGLIGIBLE
+
+
+def product(problem: Problem) -> float:
+    """One product with X."""
+    data, lanes = problem.data, 1 + (problem.n_outputs - 1) / _LANES
+    entries = data.n_entries * (_DENSE_ENTRY if data.is_dense else _SPARSE_ENTRY)
+    return (entries + _ROW * data.n_rows / 2) * lanes + _COEFFICIENT * data.n_columns * problem.n_outputs / 2
+
+
+def hessian_product(problem: Problem) -> float:
+    return 2 * product(problem) + _PYTHON / 2
+
+
+def epoch(problem: Problem, is_round: bool) -> float:
+    return (6 if is_round else 3.5) * (product(problem) + _PYTHON / 3)
+
+
+def newton_step(problem: Problem, system: float) -> float:
+    return system + 4 * product(problem) + 8 * _PYTHON
+
+
+def gram(problem: Problem, size: int) -> float:
+    """Building and factorising the Hessian in this many coefficients."""
+    data, n_outputs = problem.data, problem.n_outputs
+    if size > LARGEST_SYSTEM or not data.is_local:  # only vectors may travel
+        return math.inf
+    width = min(size, data.n_columns + 1)
+    share = (width / (data.n_columns + 1)) ** 2
+    one = (
+        _pairs(data, data.pairs * share * (1 + width / _CACHED_WIDTH), data.n_rows * width * width)
+        + data.n_entries * _DENSE_ENTRY
+        + 5 * width**2
+    )
+    return n_outputs * (n_outputs + 1) / 2 * one + _factorisation(size)
+
+
+def few_rows(problem: Problem, reuses: float) -> float:
+    """Woodbury's identity, if the products of the rows serve this many steps."""
+    data, size = problem.data, problem.data.n_rows * problem.n_outputs
+    if size > LARGEST_SYSTEM or not data.is_whole or not (data.is_dense or data.may_copy):
+        return math.inf
+    pairs = 0.0 if data.is_dense else float(data.counts @ data.counts.astype(float))
+    kernel = _pairs(data, pairs, data.n_columns * data.n_rows**2) + 2 * data.n_entries
+    return kernel / reuses + _factorisation(size) + 3 * size * size * problem.n_outputs + 14 * product(problem)
+
+
+def _pairs(data: Data, sparse: float, dense: float) -> float:
+    is_dense = data.is_dense or data.n_entries >= DENSE_ENOUGH * data.n_rows * data.n_columns
+    return dense * _BLAS / 2 if is_dense else sparse * _PAIR / 2
+
+
+def _factorisation(size: int) -> float:
+    return size**3 / 6 * _BLAS + 10 * size * size
+
+
+def newton_steps(error: float, tol: float) -> float:
+    """Each doubles the correct digits, once there are any."""
+    return 1 + max(0, math.ceil(math.log2(math.log(tol / 3) / math.log(min(3 * error, 0.6)))) - 1)
+
+
+def is_time_to_finish(error: float, rate: float, tol: float, needed: float, step_cost: float) -> bool:
+    """Whether Newton steps from here beat both more epochs first, and epochs alone.
+
+    An epoch multiplies the relative `error` by `rate`, and epochs alone must bring it to `needed`. A Newton step costs
+    `step_cost` epochs.
+    """
+    if not rate < 1:
+        return True
+    error, tol = max(error, 1e-100), min(tol, 0.1)
+    alone = 1 + max(math.log(needed / error) / math.log(rate), 0)
+    now = step_cost * newton_steps(error, tol)
+    if alone <= now:
+        return False
+    waits = range(1, min(math.ceil(now), _LONGEST_PLAN))
+    return all(now <= wait + step_cost * newton_steps(max(error * rate**wait, 1e-100), tol) for wait in waits)

@@ -1,0 +1,194 @@
+"""The third stage: proximal Newton steps on the working set. Bad scaling and collinear columns do not slow them.
+
+Each step also yields a dual point, the derivatives as its model predicts them. That point is as good as the next
+iterate, where an iterate's own derivatives are only as good as the square root of its error.
+"""
+
+import math
+import os
+
+import numpy as np
+
+from csaga._base.types import Array
+from csaga._problem.certificate import gap_kind, lower_bound
+from csaga._problem.evaluation import EPSILON, Evaluation, evaluate
+from csaga._problem.pinning import fits_budget
+from csaga._problem.spread import Kept, Spread
+from csaga._solver.automatic import costs
+from csaga._solver.automatic.curvature import relative_moves
+from csaga._solver.automatic.descend import NOISE
+from csaga._solver.automatic.direct import Gram
+from csaga._solver.automatic.model import ROUNDING, Goal, Hessian, Model
+from csaga._solver.automatic.reduce import WorkingSet
+from csaga._solver.automatic.search import Direction, search_line
+from csaga._solver.automatic.systems import STALE, Systems
+
+# An early step solves its model until this share of the violations' size is left (Dembo, Eisenstat and Steihaug 1982).
+_FORCING = {"iterative": 1e-2, "columns": 1e-6, "rows": 1e-6}
+_WORTH = 0.1  # or until a search for the support adds less than this share to the decrease
+_PATIENCE = 4  # steps without any progress after which rounding is to blame
+_REFINEMENTS = 2
+
+
+class Finish:
+    def __init__(self) -> None:
+        self.systems = Systems()
+        self.restart()
+
+    def restart(self) -> None:
+        """For another alpha. The Hessian and its factorisation stay for as long as they serve."""
+        self._steps = self._idle_steps = self._failed_proofs = 0
+        self._lowest_gap = self._gain = math.inf
+        self._may_reuse, self._hessian_id = True, 0
+
+    @property
+    def is_stalled(self) -> bool:
+        return self._idle_steps >= _PATIENCE
+
+    @property
+    def is_polished(self) -> bool:
+        return self._gain < NOISE
+
+    def step(self, working: WorkingSet, current: Evaluation, tol: float) -> Evaluation:
+        """Returns a point that is no worse, with its gap."""
+        try:
+            found, length = self._step(working, current, tol)
+        except FloatingPointError:
+            found, length = current, 0.0
+        # A row deep in a loss's tail can hold a column back while it changes no digit of the objective.
+        has_progressed = (
+            found.objective < current.objective * (1 - NOISE) or found.gap < 0.9 * self._lowest_gap or length > 2
+        )
+        self._steps, self._idle_steps = self._steps + 1, 0 if has_progressed else self._idle_steps + 1
+        self._lowest_gap = min(self._lowest_gap, found.gap)
+        if os.environ.get("DBG"):
+            print(
+                "newton",
+                self.systems.way,
+                len(working.entries),
+                working.problem.data.n_entries,
+                "nz",
+                np.count_nonzero(found.point),
+                "t %.3g gain %.1e gap %.1e left %.0f"
+                % (length, self._gain, found.gap, getattr(self.systems._hessian, "budget", 0)),
+                found.objective,
+            )
+        return found
+
+    def _step(self, working: WorkingSet, current: Evaluation, tol: float) -> tuple[Evaluation, float]:
+        problem, entries, start = working.problem, working.entries, working.restrict(current)
+        hessian = self.systems.at(working, start, self._steps, self._may_reuse, is_careful=self._idle_steps > 0)
+        model = Model(start, entries, hessian)
+        x, gain, is_last = self._minimise(working, start, hessian, model, tol)
+        is_reused, self._hessian_id = id(hessian) == self._hessian_id, id(hessian)
+        self._may_reuse = problem.loss.is_quadratic or (not is_reused or gain < STALE * self._gain) and not costs.is_tiny(working.whole)
+        self._gain = gain
+
+        direction = _direction(working, x - model.start)
+        length = 1.0 if problem.loss.is_quadratic or gain < EPSILON**2 else search_line(start, direction)
+        self.systems.curvatures.learn(start, hessian.curvatures, direction.margins, length, gain)
+        point = start.point + length * direction.move
+        if length == 1:
+            point.ravel()[entries] = x
+        if problem.n_outputs > 1:
+            point[-1] -= point[-1].mean()  # a softmax ignores a common shift
+        found = working.expand(evaluate(problem, point, with_gradient=working.places is None and not is_last))
+
+        # Terms of a margin that cancel each other leave their rounding in the objective.
+        terms = math.sqrt(2 * start.loss * float(model.start @ (model.start * hessian.diagonal)))
+        rounding = EPSILON * terms * min(1.0, 8 / math.sqrt(problem.data.n_rows))
+        if not found.objective <= current.objective * (1 + NOISE) + rounding:
+            found, length = current.on(current.problem), 0.0
+        found.bound = current.bound
+        if is_last and gap_kind(current.problem) == "duality":
+            dual = start.derivatives.map(_predicted, hessian.curvatures, direction.margins)
+            self._prove(working, hessian, found, dual, tol, rounding)
+        else:
+            found.gradient  # noqa: B018 (the next step needs it, and it makes the gap cheap)
+        return found, length
+
+    def _minimise(
+        self, working: WorkingSet, start: Evaluation, hessian: Hessian, model: Model, tol: float
+    ) -> tuple[Array, float, bool]:
+        """The model's minimum, its relative gain, and whether the step should be the last."""
+        rough = _FORCING[self.systems.way] * model.first_size()
+        worth = _WORTH if model.has_kinks else ROUNDING
+        x, slope, is_met = hessian.minimise(model, model.start, model.gradient, lambda v: model.size(v) <= rough, worth)
+        gain = model.decrease(x, slope) / max(start.objective, 1e-300)
+        # At best a step leaves an error of about the square of its gain. The step before shows if it is slower.
+        left = gain * max(3 * gain, min(abs(gain) / max(self._gain, 1e-300), 1.0) ** 1.5)
+        is_last = left <= tol or (isinstance(hessian, Gram) and start.problem.loss.is_quadratic)
+        if is_met and is_last:
+            is_provable = _proof_goal(start, model, tol / 4 ** (1 + min(self._failed_proofs, 8)))
+            if not is_provable(model.violations(x, slope)):
+                x, slope, _ = hessian.minimise(model, x, slope, is_provable, ROUNDING)
+        if isinstance(hessian, Gram) and (self._failed_proofs or gain < 0):
+            exact = self.systems.exact(working, hessian)
+            model, x = Model(start, working.entries, exact), x if gain > 0 else model.start
+            x, slope = exact.descend_face(model, x, model.slope(x), lambda _: False, math.inf)
+        gain = model.decrease(x, slope) / max(start.objective, 1e-300)
+        return (x, gain, is_last) if gain > 0 else (model.start, 0.0, is_last)
+
+    def _prove(
+        self, working: WorkingSet, hessian: Hessian, found: Evaluation, dual: Spread, tol: float, rounding: float
+    ) -> None:
+        problem = found.problem
+        best = bound = lower_bound(problem, found.point, dual)
+        if found.gap_to(best.value - rounding) > tol and self._gain <= tol / 100:
+            # The point is good enough, so the fault is the dual point's. The point cannot take a move below its last
+            # digit, but the dual point can.
+            self._failed_proofs += 1
+            inner = working.restrict(found.on(problem))
+            for _ in range(_REFINEMENTS):
+                inner.known_gradient = working.problem.mean_gradient(dual)
+                exact = self.systems.exact(working, hessian)
+                model = Model(inner, working.entries, exact)
+                errors = model.violations(model.start, model.gradient)
+                move, _ = exact.solve(model, model.start, -errors, _proof_goal(inner, model, tol / 100), math.inf)
+                dual = dual.map(_predicted, hessian.curvatures, _direction(working, move).margins)
+            bound = lower_bound(problem, found.point, dual)
+            best = bound if bound.value > best.value else best
+            if found.gap_to(best.value - rounding) > tol:
+                pinned = _too_large(found, tol)
+                if pinned.any() and fits_budget(problem, np.count_nonzero(pinned)):
+                    bound = lower_bound(problem, found.point, dual, pinned=pinned)
+                    best = bound if bound.value > best.value else best
+        found.accept(best._replace(value=best.value - rounding))
+
+
+def _direction(working: WorkingSet, of_entries: Array) -> Direction:
+    move = np.zeros(working.problem.shape)
+    move.ravel()[working.entries] = of_entries
+    return Direction(move, working.problem.margin_moves(move))
+
+
+def _proof_goal(start: Evaluation, model: Model, tol: float) -> Goal:
+    """The model's violations stay in the dual point's gradient, and cost the gap what is estimated here."""
+    penalty, allowed = start.problem.penalty, tol * start.objective
+    if penalty.l1 == 0 or penalty.l2 > 1e-3 * penalty.l1:
+        inverse_ridge = 1 / np.where(model.ridge > 0, 2 * model.ridge, 1e-2 * model.diagonal)
+        return lambda violations: violations @ (violations * inverse_ridge) <= allowed
+    kinks, inverse_l1 = model.high @ np.abs(model.start), (model.high > 0) / np.maximum(model.high, 1e-300)
+
+    def is_provable(violations: Array) -> bool:
+        excess = float(np.max(np.abs(violations) * inverse_l1))  # the dual point must shrink by this share
+        return excess * (kinks + excess * start.loss) <= allowed and model.size(violations) <= allowed
+
+    return is_provable
+
+
+def _too_large(at: Evaluation, tol: float) -> Array:
+    """Marks the columns in whose gradient rounding alone could cost the gap a share of `tol`."""
+    problem, penalty = at.problem, at.problem.penalty
+    sizes = np.sqrt(problem.data.statistics(False).mean_square * 2 * problem.curvature * at.loss)
+    errors = EPSILON * (8 + math.sqrt(problem.data.n_rows)) * sizes
+    factors = np.maximum(penalty.factors(len(errors))[:-1, 0], 1e-100)
+    cost = errors * errors / (2 * penalty.l2 * factors) if penalty.l2 > 0 else np.full(len(errors), np.inf)
+    if penalty.l1 > 0:
+        excess = errors / (penalty.l1 * factors)
+        cost = np.minimum(cost, excess * (at.objective - at.loss + excess * at.loss))
+    return cost > tol * at.objective / 100
+
+
+def _predicted(derivatives: Array, curvatures: Array, moves: Array) -> Kept:
+    return Kept(derivatives + curvatures * relative_moves(curvatures, moves))

@@ -1,0 +1,172 @@
+"""The first stage: leave out the columns that cannot matter, and with L1 those that do not matter yet."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from csaga._base.types import Array, cached
+from csaga._problem.data import COPY_BUDGET, Block, Data
+from csaga._problem.design import NARROW_WIDTH, make_design
+from csaga._problem.evaluation import Evaluation
+from csaga._problem.problem import Problem
+from csaga._problem.spread import Kept
+
+_SAMPLED_ROWS = 9
+_NEARLY_CONSTANT = 0.01  # a spread below this share of a column's size costs Newton's method four digits
+_NEAR_THRESHOLD = 0.8  # a zero whose gradient is this share of its threshold may well move soon
+_SMALLEST_SET = 48  # coefficients
+_WORTH_COPYING = 0.75  # a copy must shed a quarter of the entries or of the columns
+_WORTH_SHRINKING = 0.5
+
+
+def compact(data: Data, fit_intercept: bool) -> Data:
+    """For every penalty: centre the nearly constant columns, drop the empty ones, and narrow the indices."""
+    if not may_copy(data, data.n_entries):
+        return data
+    if fit_intercept and (centre := data.blocks.map(_nearly_constant)[0]) is not None:
+        blocks, n_entries = data.blocks.map(_centred, centre)
+        data = replace(data, blocks=blocks, n_entries=n_entries, centre=centre)
+    if data.is_dense:
+        return data
+    used = data.blocks.parts[0].design.used_columns if data.is_whole else np.flatnonzero(data.counts != 0)
+    is_worthwhile = len(used) < _WORTH_COPYING * data.width or len(used) <= NARROW_WIDTH < data.width
+    return data.with_columns(used if len(used) else np.arange(1)) if is_worthwhile else data
+
+
+def may_copy(data: Data, n_entries: int) -> bool:
+    return data.may_copy and n_entries <= COPY_BUDGET * (1 if data.is_local else data.n_shards)
+
+
+def _nearly_constant(block: Block) -> list[Array | None]:
+    """Typical values of such columns, from a few rows. Any centre leaves the problem the same."""
+    design = block.design
+    rows = np.linspace(0, design.shape[0] - 1, _SAMPLED_ROWS).astype(np.int64)
+    if design.is_dense:
+        columns, sample = np.arange(design.shape[1]), design.values[rows]
+    else:
+        stored = [slice(design.indptr[i], design.indptr[i + 1]) for i in rows]
+        indices = np.concatenate([design.indices[part] for part in stored])
+        columns, places, counts = np.unique(indices, return_inverse=True, return_counts=True)
+        sample = np.zeros((len(rows), len(columns)))
+        owners = np.repeat(np.arange(len(rows)), [part.stop - part.start for part in stored])
+        sample[owners, places] = np.concatenate([design.values[part] for part in stored])
+        columns, sample = columns[counts >= len(rows) - 1], sample[:, counts >= len(rows) - 1]
+    low, middle, high = np.sort(sample, axis=0)[[1, len(rows) // 2, -2]]
+    is_indicator = (low == high) & (np.abs(middle) == 1)
+    chosen = (high - low < _NEARLY_CONSTANT * np.abs(middle)) & ~is_indicator
+    if not chosen.any():
+        return [None]
+    centre = np.zeros(design.shape[1])
+    centre[columns[chosen]] = middle[chosen]
+    return [centre]
+
+
+def _centred(block: Block, centre: Array) -> tuple[Kept, int]:
+    matrix = block.design.matrix
+    if not block.design.is_dense:
+        centre = sp.csr_array(np.ones((matrix.shape[0], 1))) @ sp.csr_array(centre[None])
+    design = make_design(matrix - centre)
+    return Kept(replace(block, design=design)), design.n_entries
+
+
+@dataclass(frozen=True)
+class WorkingSet:
+    """The coefficients that may move, and a problem that holds their columns. The others stay at zero."""
+
+    whole: Problem
+    problem: Problem
+    places: Array | None = None  # the rows of a whole point that `problem` has; None for all
+    movable: Array | None = None  # marks coefficients of `problem`; None for all
+
+    @cached
+    def entries(self) -> Array:
+        """Where the movable coefficients and intercepts are in a flattened point, output by output."""
+        marks = np.ones(self.problem.shape, bool)
+        marks[:-1], marks[-1] = True if self.movable is None else self.movable, self.problem.penalty.fit_intercept
+        outputs, columns = np.nonzero(marks.T)
+        return columns * marks.shape[1] + outputs
+
+    def retargeted(self, whole: Problem) -> "WorkingSet":
+        """For the same data and another alpha."""
+        penalty = replace(self.problem.penalty, l1=whole.penalty.l1, l2=whole.penalty.l2)
+        other = replace(
+            self, whole=whole, problem=whole if self.places is None else replace(self.problem, penalty=penalty)
+        )
+        vars(other)["entries"] = self.entries
+        return other
+
+    def restrict(self, outer: Evaluation) -> Evaluation:
+        if self.places is None:
+            return outer
+        gradient = None if outer.known_gradient is None else outer.known_gradient[self.places]
+        return outer.on(self.problem, outer.point[self.places], gradient)
+
+    def expand(self, inner: Evaluation) -> Evaluation:
+        return inner if self.places is None else inner.on(self.whole, self.whole_point(inner.point))
+
+    def whole_point(self, point: Array) -> Array:
+        if self.places is None:
+            return point
+        whole = np.zeros(self.whole.shape)
+        whole[self.places] = point
+        return whole
+
+
+def select(old: WorkingSet | None, at: Evaluation, growth: float) -> WorkingSet:
+    """The support, and the zeros that come nearest to moving, up to `growth` times as many. Returns `old` if it serves.
+
+    This is the working set of Blitz and celer (Johnson and Guestrin 2015; Massias, Gramfort and Salmon 2018). A wrong
+    guess costs time only: the gap always counts every column.
+    """
+    whole, penalty = at.problem, at.problem.penalty
+    if penalty.l1 == 0:
+        return old or WorkingSet(whole, whole)
+    gradient = (at.gradient if at.dual_gradient is None else at.dual_gradient)[:-1]
+    scores = (-gradient if penalty.positive else np.abs(gradient)) / penalty.l1
+    if penalty.factor is not None:
+        scores /= np.maximum(penalty.factor, 1e-100)[:, None]
+        scores[penalty.factor == 0] = np.inf
+    in_use = at.point[:-1] != 0
+    scores[in_use] = np.inf
+    wanted = np.flatnonzero(scores >= _NEAR_THRESHOLD)
+    scores = scores.ravel()[wanted]
+    most = max(_SMALLEST_SET, growth * np.count_nonzero(scores == np.inf))
+    if len(wanted) > most:
+        best = np.sort(np.argpartition(-scores, math.floor(most))[: math.floor(most)])
+        wanted, scores = wanted[best], scores[best]
+    columns, outputs = np.divmod(wanted, whole.n_outputs)
+    if old is not None and _serves(old, columns[scores > 1], outputs[scores > 1], len(wanted)):
+        return old
+    return _holding(old or WorkingSet(whole, whole), columns, outputs)
+
+
+def _positions(old: WorkingSet, columns: Array) -> Array | None:
+    """Of some columns in the old copy, if it has them all."""
+    if old.places is None:
+        return columns
+    positions = np.searchsorted(old.places, columns)
+    return positions if np.array_equal(old.places[positions], columns) else None
+
+
+def _serves(old: WorkingSet, columns: Array, outputs: Array, n_wanted: int) -> bool:
+    positions = _positions(old, columns)
+    if positions is None or (old.movable is not None and not old.movable[positions, outputs].all()):
+        return False
+    return len(old.entries) * _WORTH_SHRINKING <= max(n_wanted, _SMALLEST_SET)
+
+
+def _holding(old: WorkingSet, columns: Array, outputs: Array) -> WorkingSet:
+    whole = old.whole
+    distinct = np.unique(columns) if len(columns) else np.arange(1)
+    source = old if (positions := _positions(old, distinct)) is not None else WorkingSet(whole, whole)
+    positions = distinct if positions is None else positions
+    data, problem, places = source.problem.data, source.problem, source.places
+    n_entries = int(data.counts[positions].sum())
+    is_smaller = n_entries < _WORTH_COPYING * data.n_entries or len(distinct) < _WORTH_COPYING * data.n_columns
+    if is_smaller and may_copy(data, n_entries):
+        problem, places = problem.with_columns(positions), np.append(distinct, whole.data.n_columns)
+    movable = np.zeros((problem.data.n_columns, whole.n_outputs), bool)
+    movable[columns if places is None else np.searchsorted(places, columns), outputs] = True
+    return WorkingSet(whole, problem, places, movable)

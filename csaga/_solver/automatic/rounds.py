@@ -1,0 +1,107 @@
+"""Descent on a fixed cycle, or on several shards.
+
+With its table refilled at the current point, an epoch is a map of that point alone, so shards can run it side by side.
+A round averages their moves, and then minimises the objective over that move and the last few steps, as sequential
+subspace optimisation does (Narkiss and Zibulevsky 2005). The objective cannot rise.
+"""
+
+import os
+from collections import deque
+
+import numpy as np
+
+from csaga._base.types import Array
+from csaga._problem.evaluation import Evaluation, evaluate
+from csaga._problem.problem import Shard
+from csaga._problem.spread import Kept, Spread
+from csaga._solver.automatic.descend import NOISE, Descent
+from csaga._solver.automatic.search import Direction, combined, search_line, search_subspace
+from csaga._solver.automatic.steps import Steps
+
+_MEMORY = int(os.environ.get("MEM", 5))  # past steps in the search
+_FIRST_SHARE = float(os.environ.get("FS", 1))
+_TARGET = float(os.environ.get("TG", 1.2))
+_POWER = float(os.environ.get("PW", 0.5))
+
+
+class Rounds(Descent):
+    def __init__(self, start: Evaluation, steps: Steps, step_factor: float, is_cold: bool) -> None:
+        super().__init__(start, steps, step_factor)
+        self._recent: deque[Direction] = deque(maxlen=_MEMORY)
+        self._is_fresh, self._is_cold = True, is_cold
+        self._table: Spread | None = None
+
+    def point(self) -> Array:
+        return self._best.point
+
+    def table(self) -> Spread | None:
+        return self._table
+
+    def evaluate(self) -> Evaluation:
+        """A proof needs margins that have not been carried from round to round."""
+        if not self._is_fresh:
+            self._best, self._is_fresh = evaluate(self.problem, self._best.point), True
+        if self._table is not None:
+            self._best.offer(self._table)
+        return self._best
+
+    def epoch(self, number: int) -> None:
+        problem, start, steps = self.problem, self._best, self.steps
+        n_shards = problem.data.n_shards
+        steps.set(self.step_factor * _FIRST_SHARE * n_shards ** float(os.environ.get("SP", 0.5)) * steps.suggested())
+        # Far from the optimum a table would only add noise.
+        table, gradient = (
+            (None, None) if self._is_cold and not os.environ.get("NC") else (start.derivatives, start.gradient)
+        )
+        move, self._table = problem.shards.map(_epoch, table, steps, start.point, gradient, number)
+        self._is_cold = False
+        move /= problem.data.n_rows
+        move[:-1] = (
+            np.where(np.abs(start.point + move) < 1e-14 * np.abs(move), -start.point, move)[:-1]
+            if problem.penalty.has_kinks
+            else move[:-1]
+        )
+        length, found = 0.0, None
+        if np.isfinite(move.sum()):
+            length, found = self._search(Direction(move, problem.margin_moves(move)))
+        if found is not None and found.objective <= start.objective * (1 + NOISE):
+            self._best, self._is_fresh = found, found.known_gradient is not None
+            self.signal = max(start.objective - found.objective, 0.0)
+        self.step_factor *= min(max(max(length, 0) / _TARGET, 1 / 16), 4) ** _POWER
+        self.step_factor = min(max(self.step_factor, 1e-12), float(os.environ.get("MX", 1)))
+        if os.environ.get("DBG"):
+            print(number, "len %.2f rel %.3f" % (length, steps.relative), self._best.objective)
+
+    def _search(self, newest: Direction) -> tuple[float, Evaluation]:
+        """The length along the newest move, and the point that was found."""
+        problem, start = self.problem, self._best
+        directions = [newest, *self._recent]
+        lengths = search_subspace(start, directions)
+        step = combined(directions, lengths)
+        point = start.point + step.move
+        if not problem.penalty.has_kinks:
+            self._recent.appendleft(step)
+            return lengths[0], evaluate(problem, point, margins=start.margins.map(_moved, step.margins))
+        # The search took the L1 term as linear, so keep the epoch's zeros and signs.
+        point[:-1] *= point[:-1] * (start.point + newest.move)[:-1] > 0
+        found, length = evaluate(problem, point, with_gradient=True), lengths[0]
+        if not found.objective <= start.objective:
+            self._recent.clear()
+            length = search_line(start, newest)
+            found = evaluate(problem, start.point + length * newest.move, with_gradient=True)
+        self._recent.appendleft(Direction(found.point - start.point, found.margins.map(_moved, start.margins, -1)))
+        return length, found
+
+
+def _epoch(
+    shard: Shard, derivatives: Array | None, steps: Steps, point: Array, gradient: Array | None, number: int
+) -> tuple[Array, Kept]:
+    """The epoch's move, times the shard's number of rows, and its table."""
+    kernel = steps.new_kernel(shard)
+    steps.load(kernel, point, derivatives, gradient)
+    steps.run(kernel, shard.order.rows(number))
+    return (steps.point_of(kernel) - point) * len(shard.y), Kept(kernel.table.copy())
+
+
+def _moved(margins: Array, moves: Array, length: float = 1) -> Kept:
+    return Kept(margins + moves if length == 1 else margins + length * moves)

@@ -1,0 +1,133 @@
+"""Minimising the objective along given directions. These carry their margins, so no search reads X."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csaga._base.types import Array
+from csaga._native import by_rows
+from csaga._problem.evaluation import Evaluation
+from csaga._problem.problem import Shard
+from csaga._problem.spread import Kept, Spread
+
+_FLAT_ENOUGH = 0.1  # a line search ends where the slope has fallen to this share of the first
+_LONGEST = 1024.0
+_MOST_TRIALS = 60
+_MOST_NEWTON_STEPS = 12
+_CLOSE_ENOUGH = 0.05  # a subspace search ends when the gain still to come is this share of the gain so far
+_SUFFICIENT = 0.01  # Armijo's share of the promised decrease
+
+
+class Direction(NamedTuple):
+    move: Array
+    margins: Spread
+
+
+def search_line(start: Evaluation, direction: Direction) -> float:
+    """A length near the best one, found from slopes: near the optimum, rounding hides changes of the objective.
+
+    It stops short of any kink beyond 1. If the move ends on a kink it is 1 wherever that will do, so zeros are exact.
+    """
+    penalty, point, move = start.problem.penalty, start.point, direction.move
+    factors = penalty.factors(len(point) - 1)
+    ridge_slope, ridge_bend = (penalty.l2 * np.vdot(factors * move, other) for other in (point, move))
+    moving = np.flatnonzero(move) if penalty.has_kinks else np.arange(0)
+    kink_start, kink_move = point.ravel()[moving], move.ravel()[moving]
+    kink_slopes = penalty.l1 * factors[moving // move.shape[1], 0] * kink_move
+
+    to_zero = (-kink_start / kink_move)[moving < move.size - move.shape[1]]
+    longest = max(1.0, 0.99 * float(np.min(to_zero, initial=_LONGEST, where=to_zero > 0)))
+
+    def kinks(length: float) -> float:
+        """Their slope just before this length, or just after 0."""
+        ends = kink_start + length * kink_move
+        return float(kink_slopes @ np.sign(np.where(ends == 0, kink_start if length else kink_move, ends)))
+
+    first = float(np.vdot(start.gradient, move)) + ridge_slope + kinks(0)
+    low, high, length = 0.0, math.inf, 1.0
+    for _ in range(_MOST_TRIALS if first < 0 else 0):
+        loss, (slope,), ((bend,),) = _along(start, [direction], np.array([length]))
+        slope, bend = slope + ridge_slope + length * ridge_bend + kinks(length), bend + ridge_bend
+        value = loss + penalty.value(point + length * move)
+        is_lower = value <= start.objective * (1 + 1e-15) + _SUFFICIENT * length * first
+        if is_lower and (abs(slope) <= -_FLAT_ENOUGH * first or length == longest == 1):
+            return length
+        low, high = (length, high) if slope < 0 and value < math.inf else (low, length)
+        if low >= longest or low > (1 - 1e-3) * high:
+            return low
+        newton = length - slope / bend if bend > 0 else math.nan
+        if high == math.inf:
+            length = min(newton if newton > (1 if length == 1 else 2 * length) else 2 * length, longest)
+        elif low + 0.05 * (high - low) < newton < high - 0.1 * (high - low):
+            length = newton
+        else:
+            length = math.sqrt(low * high) if low > 0 else high / 8 if high > 1e-3 else high * high
+    return low
+
+
+def search_subspace(start: Evaluation, directions: Sequence[Direction]) -> Array:
+    """Lengths near the best ones, by Newton's method. An L1 term counts with the signs that the first move ends on."""
+    penalty, point = start.problem.penalty, start.point
+    moves = np.array([direction.move.ravel() for direction in directions])
+    if penalty.factor is None:
+        size = point.size - point.shape[1]
+        weighted, moves, flat = moves[:, :size], moves[:, :size], point.ravel()[:size]
+    else:
+        weighted, flat = moves * penalty.factors(len(point) - 1).repeat(point.shape[1]), point.ravel()
+    bend = penalty.l2 * (weighted @ moves.T)
+    slope = penalty.l2 * (weighted @ flat)
+    if penalty.l1:
+        ends = flat + moves[0]
+        slope += penalty.l1 * (weighted @ np.sign(np.where(ends == 0, flat, ends)))
+
+    lengths, step = np.zeros(len(moves)), np.eye(len(moves))[0]
+    value, promised = start.loss, 0.0
+    for _ in range(_MOST_NEWTON_STEPS):
+        trial = lengths + step
+        loss, gradient, hessian = _along(start, directions, trial)
+        trial_value = loss + trial @ (slope + bend @ trial / 2)
+        if step.any() and not trial_value <= value + 1e-15 * start.objective - _SUFFICIENT * promised:
+            step, promised = step / 4 * (promised > 0), promised / 4
+            continue
+        lengths, value = trial, trial_value
+        gradient, hessian = gradient + slope + bend @ lengths, hessian + np.tril(hessian, -1).T + bend
+        if not np.isfinite(hessian.sum()):
+            break
+        # Where the loss is straight, this keeps each length's change to about 10.
+        scale = np.maximum(np.diag(hessian), np.maximum(np.abs(gradient) / 10, 1e-300)) ** -0.5
+        scaled = hessian * np.outer(scale, scale)
+        np.fill_diagonal(scaled, 1 + 1e-10)
+        step = -scale * np.linalg.solve(scaled, scale * gradient)
+        promised = -float(gradient @ step)
+        if start.problem.loss.is_quadratic or promised <= 2 * _CLOSE_ENOUGH * (start.loss - value):
+            return lengths + step
+    return lengths
+
+
+def combined(directions: Sequence[Direction], lengths: Array) -> Direction:
+    first, *others = (direction.margins for direction in directions)
+    move = _combination(lengths, *(direction.move for direction in directions))
+    return Direction(move, first.map(_combined_margins, lengths, *others))
+
+
+def _combination(lengths: Array, first: Array, *others: Array) -> Array:
+    total, term = lengths[0] * first, np.empty_like(first)
+    for length, other in zip(lengths[1:], others, strict=True):
+        total += np.multiply(other, length, out=term)
+    return total
+
+
+def _combined_margins(first: Array, lengths: Array, *others: Array) -> Kept:
+    return Kept(_combination(lengths, first, *others))
+
+
+def _along(start: Evaluation, directions: Sequence[Direction], lengths: Array) -> tuple[float, Array, Array]:
+    sums = start.problem.shards.map(_sums_along, start.margins, lengths, *(found.margins for found in directions))
+    loss, gradient, hessian = (total / start.problem.data.n_rows for total in sums)
+    return loss, gradient, hessian
+
+
+def _sums_along(shard: Shard, margins: Array, lengths: Array, *moves: Array) -> tuple[float, Array, Array]:
+    return by_rows.along(shard.view, margins, moves, lengths)

@@ -1,0 +1,116 @@
+"""Chooses how each Newton step solves its system, and keeps what the next step can use again."""
+
+import math
+
+import numpy as np
+
+from csaga._base.types import Array
+from csaga._problem.evaluation import Evaluation
+from csaga._problem.problem import Problem
+from csaga._solver.automatic import costs
+from csaga._solver.automatic.curvature import Curvatures
+from csaga._solver.automatic.direct import Gram
+from csaga._solver.automatic.few_rows import Woodbury
+from csaga._solver.automatic.iterative import ByColumns, ByRows, Iterative
+from csaga._solver.automatic.model import Hessian
+from csaga._solver.automatic.reduce import WorkingSet, may_copy
+
+_TYPICAL_PRODUCTS = 8  # of an iterative step on well-scaled data
+_MOST_PRODUCTS = 500  # in one step, so that max_iter bounds the work
+_REFINING_PRODUCTS = 16
+_TYPICAL_STEPS = 6  # each further step of a fit makes an inexact solver look dearer
+STALE = 0.03  # a factorised Hessian serves until the rows' curvatures have changed by this share
+# Shares of the mean curvature below which a row is left out. A factorised step is to be nearly exact.
+_FLAT = {"columns": 0.01, "rows": 0.0, "iterative": 0.1}
+
+
+class Systems:
+    """The ways are "columns" (a Gram matrix), "rows" (Woodbury's identity) and "iterative"."""
+
+    def __init__(self) -> None:
+        self.curvatures, self.way = Curvatures(), "columns"
+        self._hessian: Hessian | None = None
+        self._woodbury: Woodbury | None = None
+        self._entries: Array | None = None
+        self._products: float = _TYPICAL_PRODUCTS  # what an iterative step is expected to need
+        self._budget = 0.0
+        self._rng = np.random.default_rng(0)
+
+    def prices(self, working: WorkingSet, steps_taken: int = 0) -> dict[str, float]:
+        problem, penalty = working.problem, working.problem.penalty
+        doubt = 2.0 ** min(max(steps_taken / _TYPICAL_STEPS - 2, 0), 30)
+        by_rows = math.inf
+        if penalty.l2 > 0 or penalty.l1 == 0:
+            # Each new support needs new products of the rows, and a step tries several.
+            by_rows = (
+                _TYPICAL_PRODUCTS * costs.few_rows(problem, 1) if penalty.has_kinks else costs.few_rows(problem, 4)
+            )
+        iterative = self._products * costs.hessian_product(problem) + costs.UNNOTICED
+        return {
+            "columns": costs.gram(problem, len(working.entries)),
+            "rows": doubt * by_rows,
+            "iterative": doubt * iterative,
+        }
+
+    def at(
+        self, working: WorkingSet, start: Evaluation, steps_taken: int, may_reuse: bool, is_careful: bool
+    ) -> Hessian:
+        """`is_careful` asks for the most exact way, whatever it costs."""
+        problem, entries, old = working.problem, working.entries, self._hessian
+        if isinstance(old, Iterative) and self.way == "iterative":
+            used = self._budget - old.budget
+            self._products = 2 * max(self._products, used) if old.budget <= 0 else (self._products + used) / 2
+        if entries is not self._entries:
+            self._entries, self._woodbury, old = entries, None, None
+        prices = self.prices(working, steps_taken)
+        self.way = (
+            "columns" if isinstance(old, Gram) and problem.loss.is_quadratic else min(prices, key=prices.__getitem__)
+        )
+        if is_careful:
+            self.way = next(way for way, price in prices.items() if price < math.inf)
+        flat = 0.0 if is_careful or costs.is_tiny(working.whole) else _FLAT[self.way]
+        curvatures = self.curvatures.at(start, flat)
+        if isinstance(old, Gram) and may_reuse:
+            change, total = curvatures.map(_change, old.curvatures)
+            if change <= STALE * total:
+                self.way = "columns"
+                return old
+        self._hessian = old = None  # two may not fit
+        if self.way == "columns":
+            self._hessian = Gram(problem, entries, curvatures)
+            return self._hessian
+        # Iterating may cost what factorising would. If that is not enough, later steps factorise.
+        affordable = min(prices["columns"], prices["rows"]) / costs.hessian_product(problem)
+        self._budget = min(_MOST_PRODUCTS, max(affordable, _REFINING_PRODUCTS) if self.way == "iterative" else math.inf)
+        if _suits_columns(problem, entries):
+            self._hessian = hessian = ByColumns(problem, entries, curvatures, self._budget, self._rng)
+        else:
+            self._hessian = hessian = ByRows(problem, entries, curvatures, self._budget)
+        if self.way == "rows":
+            woodbury = self._woodbury = self._woodbury or Woodbury(problem, entries)
+            hessian.make_preconditioner = lambda model, face, x: woodbury.prepared(model, face, curvatures).solve
+        return hessian
+
+    def exact(self, working: WorkingSet, hessian: Hessian) -> Iterative:
+        """The same Hessian through true products, which see what a Gram matrix has rounded away."""
+        if isinstance(hessian, Gram):
+            exact = ByRows(working.problem, working.entries, hessian.curvatures, _REFINING_PRODUCTS)
+            exact.make_preconditioner = lambda model, face, x: hessian.factor(model, face, x).solve
+            return exact
+        assert isinstance(hessian, Iterative)
+        hessian.budget = max(hessian.budget, 0) + _REFINING_PRODUCTS
+        return hessian
+
+
+def _suits_columns(problem: Problem, entries: Array) -> bool:
+    data = problem.data
+    is_cached = data.n_rows <= costs.CACHED_ROWS * data.n_shards or problem.n_outputs > 1
+    if not (problem.penalty.has_kinks and data.is_local and is_cached):
+        return False
+    n_entries = int(np.append(data.counts, data.n_rows)[entries // problem.n_outputs].sum())
+    return may_copy(data, max(data.n_entries, n_entries))
+
+
+def _change(curvatures: Array, old: Array) -> tuple[float, float]:
+    """A softmax's likeliest class holds no curvature of its own."""
+    return np.abs(curvatures - old).sum(), old.sum() - (old.max(axis=1).sum() if old.shape[1] > 1 else 0)

@@ -1,0 +1,112 @@
+"""The solver's arguments: their defaults, their checks, and the problem that they describe."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from csaga._base import checks
+from csaga._base.threads import thread_count
+from csaga._base.types import MatrixLike, cached
+from csaga._problem.data import Data, is_dask, local_data
+from csaga._problem.losses import Loss, make_loss
+from csaga._problem.problem import Penalty, Problem, make_problem
+from csaga._problem.spread import Spread
+from csaga._solver.automatic.reduce import compact
+from csaga._solver.monitor import Progress
+
+METHODS = ("saga", "sag", "finito", "gd", "point-saga", "auto")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `solve`, less the data. Making one checks them. Every front end takes its defaults from here."""
+
+    loss: str = "log_loss"
+    alpha: float = 1e-4
+    l1_ratio: float = 0.0
+    fit_intercept: bool = True
+    method: str = "saga"
+    order: Any = "shuffle-once"
+    step_size: float | str = "auto"
+    max_iter: int = 1000
+    tol: float = 1e-4
+    random_state: Any = 0
+    callback: Callable[[Progress], object] | None = None
+    verbose: int = 0
+    gamma: float = 1.0
+    epsilon: float = 1.0
+    positive: bool = False
+    penalty_factor: Any = None
+    max_table_bytes: float = checks.MAX_TABLE_BYTES
+    n_threads: int = 1
+
+    def __post_init__(self) -> None:
+        checks.choice("method", self.method, METHODS)
+        if isinstance(self.step_size, str):
+            checks.choice("step_size", self.step_size, ("auto", "theory"))
+        else:
+            checks.number("step_size", self.step_size, positive=True)
+        checks.number("alpha", self.alpha, at_most=checks.LARGEST_VALUE)
+        checks.number("l1_ratio", self.l1_ratio, at_most=1)
+        checks.number("tol", self.tol)
+        checks.number("max_table_bytes", self.max_table_bytes)
+        checks.integer("max_iter", self.max_iter)
+        checks.flag("fit_intercept", self.fit_intercept)
+        checks.flag("positive", self.positive)
+        checks.optional_callable("callback", self.callback)
+        if self.n_threads != -1:
+            thread_count(self.n_threads)
+        if not isinstance(self.verbose, bool):
+            checks.integer("verbose", self.verbose)
+        if not (self.loss_object.is_smooth or self.is_automatic or self.method == "point-saga"):
+            raise ValueError(
+                f"method={self.method!r} with step_size={self.step_size!r} needs a smooth loss, and loss={self.loss!r} "
+                "has a kink. Use method='point-saga', or method='saga' with step_size='auto'."
+            )
+
+    @cached
+    def loss_object(self) -> Loss:
+        return make_loss(self.loss, self.gamma, self.epsilon)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the three stages run. Anything else is a textbook method, on one thread and on X as it was given."""
+        return self.step_size == "auto" and self.method in ("saga", "point-saga", "auto")
+
+    def data(self, X: MatrixLike, sample_weight: Any = None) -> Data:
+        if is_dask(X):
+            if not self.is_automatic:
+                raise ValueError(
+                    f"method={self.method!r} with step_size={self.step_size!r} runs on one thread, so it cannot take a "
+                    "Dask array. Use step_size='auto' with method='saga', 'point-saga' or 'auto'."
+                )
+            from csaga._problem.cluster import cluster_data
+
+            data = cluster_data(X, self.order, self.random_state)
+        else:
+            data = local_data(
+                X, self.order, self.random_state, thread_count(self.n_threads) if self.is_automatic else 1
+            )
+        if self.is_automatic:
+            data = compact(data, bool(self.fit_intercept))
+        if sample_weight is not None:
+            data = data.weighted(data.per_row("sample_weight", sample_weight, non_negative=True))
+        return data
+
+    def penalty(self, data: Data) -> Penalty:
+        factor = self.penalty_factor
+        if factor is not None:
+            factor = checks.vector("penalty_factor", factor, data.width, "column", non_negative=True)
+        alpha, l1_ratio = float(self.alpha), float(self.l1_ratio)
+        penalty = Penalty(
+            alpha * l1_ratio, alpha * (1 - l1_ratio), factor, bool(self.positive), bool(self.fit_intercept)
+        )
+        return penalty.of_columns(data.columns)
+
+    def problem(self, data: Data, y: Any, offset: Any = None) -> Problem:
+        """`y` and `offset` are the caller's vectors, or are already with the shards."""
+        if not isinstance(y, Spread):
+            y = data.per_row("y", y)
+        if offset is not None and not isinstance(offset, Spread):
+            offset = data.per_row("offset", offset)
+        return make_problem(data, y, offset, self.loss_object, self.penalty(data), may_shift=self.is_automatic)

@@ -1,0 +1,103 @@
+"""LIBSVM files as Dask arrays. It needs the `dask` extra."""
+
+import glob
+import os
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from csaga._base import checks
+from csaga._io.libsvm import MAX_INDEX, Reader
+from csaga._io.pile import Table
+from csaga._io.ranges import ranges_of, read_range
+from csaga._problem.cluster import da, dask
+
+__all__ = ["load_libsvm"]
+
+
+def load_libsvm(
+    paths: Any,
+    n_features: int | None = None,
+    zero_based: bool | str = "auto",
+    dtype: Any = np.float64,
+    *,
+    blocksize: int | str = "64 MiB",
+    max_index: int = MAX_INDEX,
+) -> tuple[Any, Any]:
+    """Read LIBSVM files in blocks, on the workers, with one index base and one width for all.
+
+    The files are parsed at once, and the blocks stay in the workers' memory.
+
+    Parameters
+    ----------
+    paths : path, pattern or list of them
+        Every worker must see the files under these names. A pattern's matches are taken in sorted order.
+    n_features : int, optional
+        The matrix's width. By default it is just enough for the largest index.
+    zero_based : bool or "auto"
+        Whether indices start at 0. "auto" says yes if any file has an index 0.
+    dtype : {numpy.float64, numpy.float32}
+        Of the matrix.
+    blocksize : int or str
+        Bytes of text for each block. A compressed file, or one with a header line, is one block.
+    max_index : int
+        Without `n_features`, an index above this is an error.
+
+    Returns
+    -------
+    X : dask.array.Array of shape (n_samples, n_features)
+        Its blocks are CSR rows.
+    y : dask.array.Array of shape (n_samples,)
+        The labels, in matching blocks.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, csaga.dask
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = pathlib.Path(folder, "a.svm").write_text("+1 1:2\\n-1 3:1\\n")
+    ...     X, y = csaga.dask.load_libsvm(folder + "/*.svm")
+    >>> X.shape, csaga.SAGAClassifier().fit(X, y).predict(X).compute().tolist()
+    ((2, 3), [1.0, -1.0])
+    """
+    size = checks.integer("blocksize", dask.utils.parse_bytes(blocksize), at_least=1)
+    reader = Reader(n_features, zero_based, dtype, max_index=max_index, n_threads=1)
+    ranges = [part for path in _expanded(paths) for part in ranges_of(path, size)]
+    tables = dask.persist(*(dask.delayed(read_range, pure=False)(reader, *part) for part in ranges))
+    rows, bases, ends = zip(*dask.compute(*(dask.delayed(_extent)(table) for table in tables)), strict=True)
+    if sum(rows) == 0:
+        raise ValueError(f"{ranges[0][0]}: the files are empty: they have no data lines")
+    base = min(bases)
+    width = n_features or max(max(ends) - base, 1)
+    if max(ends) - base > width:
+        path = ranges[ends.index(max(ends))][0]
+        raise ValueError(f"{path}: the index {max(ends) - 1} does not fit n_features={width}, since indices start at 0")
+    empty = sp.csr_matrix((0, 0), dtype=dtype)
+    blocks = [
+        (
+            da.from_delayed(dask.delayed(_matrix)(table, base, width), (n, width), meta=empty),
+            da.from_delayed(dask.delayed(getattr)(table, "y"), (n,), np.float64),
+        )
+        for table, n in zip(tables, rows, strict=True)
+        if n
+    ]
+    return dask.persist(*(da.concatenate(parts) for parts in zip(*blocks, strict=True)))
+
+
+def _expanded(paths: Any) -> list[str]:
+    names = [os.fsdecode(path) for path in ([paths] if isinstance(paths, str | bytes | os.PathLike) else paths)]
+    if not names:
+        raise ValueError("paths is an empty list: there is no file to read")
+    matches = ([name] if os.path.exists(name) else sorted(glob.glob(name)) or [name] for name in names)
+    return [os.path.abspath(name) for found in matches for name in found]
+
+
+def _extent(table: Table) -> tuple[int, int, int]:
+    """The rows, the index base as this block alone shows it, and one more than its largest index."""
+    return table.X.shape[0], table.index_base, table.index_base + max(table.declared_width, int(table.X.indices.max(initial=-1)) + 1)
+
+
+def _matrix(table: Table, base: int, width: int) -> Any:
+    X = table.X
+    indices = X.indices if table.index_base == base else X.indices + 1
+    return sp.csr_matrix((X.data, indices, X.indptr), shape=(X.shape[0], width))

@@ -1,0 +1,205 @@
+"""Seeded problems as people really have them, and a slow, careful optimum that shares no code with csaga.
+
+`python tests/hostile.py 0 2000` runs those seeds, and prints each that falls short.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import expit, softmax
+
+import csaga
+
+LOSSES = [
+    *("log_loss", "squared_hinge", "smooth_hinge", "modified_huber", "squared_error", "huber"),
+    *("multinomial", "hinge", "poisson"),
+]
+KINDS = ["scaled", "constant", "constant but one", "equal", "one-hot", "cell", "row", "column", "factors", "shift"]
+
+
+def make(seed):
+    """Returns X, y, solve's keywords, and the kinds that were mixed in."""
+    rng = np.random.default_rng(seed)
+    loss = LOSSES[seed % len(LOSSES)]
+    is_wide = rng.random() < 0.25
+    n, d = (rng.integers(15, 50), rng.integers(80, 200)) if is_wide else (rng.integers(80, 600), rng.integers(4, 40))
+    d = min(d, 70) if loss == "multinomial" else d
+    X = rng.normal(size=(n, d)) * (rng.random((n, d)) < rng.choice([0.1, 0.4, 1]))
+    scores = X[:, :8] @ rng.normal(size=(min(d, 8), 3)) + rng.normal(size=(n, 3)) * rng.choice([0.1, 1])
+    scores /= scores.std()
+    if loss == "multinomial":
+        y = np.append([0, 1, 2], scores[3:].argmax(axis=1)).astype(float)
+    elif loss == "poisson":
+        y = rng.poisson(np.exp(np.minimum(scores[:, 0], 3) + rng.uniform(-1, 3))).astype(float)
+    elif loss in ("squared_error", "huber"):
+        y = scores[:, 0] * 10 ** rng.uniform(-1, 3)
+    else:
+        y = np.append([1, -1], np.where(scores[2:, 0] > rng.uniform(-1, 1), 1.0, -1.0))
+    kinds = rng.choice(KINDS, rng.integers(1, 4), replace=False).tolist()
+    for kind, j in zip(kinds, rng.permutation(min(d, 8)), strict=False):
+        i, size = rng.integers(n), 10 ** rng.uniform(2, 9)
+        if kind == "scaled":
+            X *= 10 ** rng.uniform(-3, 4, d)
+        elif kind.startswith("constant"):
+            X[:, j] = (X[:, j] + 10 ** rng.uniform(1, 7)) * 10 ** rng.uniform(-3, 9)
+            X[i, j] *= kind == "constant"
+        elif kind == "equal":
+            X[:, j] *= 10 ** rng.uniform(-2, 6)
+            X[:, -1] = X[:, j] * (1 + rng.choice([0, 10 ** rng.uniform(-9, -2)]) * rng.normal(size=n))
+        elif kind == "one-hot":
+            X[:, -3:] = np.eye(3)[rng.integers(3, size=n)]
+        elif kind == "cell":
+            X[i, j] = size * rng.choice([-1, 1])
+        elif kind == "row":
+            X[i] *= size ** (2 / 3)
+        elif kind == "column":
+            X[:, j] *= size ** rng.choice([1, 2])
+        elif kind == "factors":
+            X += 5 * rng.normal(size=(n, 2)) @ rng.normal(size=(2, d)) + rng.uniform(4, 12, d)
+    options = {
+        "alpha": 10 ** rng.uniform(-8, -4) if rng.random() < 0.2 else 10 ** rng.uniform(-4, -1),
+        "l1_ratio": rng.choice([0.0, 0.5, 1.0]),
+        "fit_intercept": bool(rng.random() < 0.8),
+        "sample_weight": rng.integers(0, 5, n) + 1.0 * (np.arange(n) < 3) if rng.random() < 0.2 else None,
+        "positive": bool(rng.random() < 0.1),
+        "penalty_factor": np.append(rng.uniform(0.5, 2, d - 1), rng.choice([0, 1])) if rng.random() < 0.1 else None,
+    }
+    if "shift" in kinds and loss in ("squared_error", "huber") and options["fit_intercept"]:
+        y = y + y.std() * 10 ** rng.uniform(3, 11)
+    return sp.csr_array(X) if rng.random() < 0.5 else X, y, {"loss": loss, **options}, kinds + ["wide"] * int(is_wide)
+
+
+class Reference:
+    """Newton's method on the problem with its kinks smoothed less and less. Objectives are in long double."""
+
+    def __init__(self, X, y, loss, alpha, l1_ratio, fit_intercept, sample_weight, positive, penalty_factor):
+        X = X.toarray() if sp.issparse(X) else X
+        n, d = X.shape
+        self.loss, self.positive, self.has_intercept = loss, positive, fit_intercept
+        self.centre = np.median(X, axis=0) * fit_intercept
+        self.shift = np.median(y) * fit_intercept * (loss in ("squared_error", "huber"))
+        self.X = np.column_stack([X.astype(np.longdouble) - self.centre, np.full(n, float(fit_intercept))])
+        self.y = (y.astype(np.longdouble) - self.shift)[:, None]
+        self.weight = (np.full(n, 1 / n) if sample_weight is None else sample_weight / sample_weight.sum())[:, None]
+        factor = (np.ones(d) if penalty_factor is None else penalty_factor)[:, None]
+        self.l1, self.l2 = alpha * l1_ratio * factor, alpha * (1 - l1_ratio) * factor
+
+    def point_of(self, result):
+        coef = np.atleast_2d(result.coef).T.astype(np.longdouble)
+        return np.vstack([coef, (result.intercept - np.longdouble(self.shift)) + self.centre @ coef])
+
+    def losses(self, z, width):
+        """Values, derivatives and second derivatives; for a softmax, probabilities."""
+        y, loss = self.y, self.loss
+        if loss == "multinomial":
+            own = np.arange(3) == y
+            z = z - (z * own).sum(axis=1, keepdims=True)
+            p = softmax(z.astype(float), axis=1)
+            return np.logaddexp.reduce(z, axis=1, keepdims=True), p * ~own - own * (p * ~own).sum(axis=1)[:, None], p
+        if loss == "poisson":
+            return np.exp(z) - y - y * (z - np.log(np.maximum(y, 1e-300))), np.exp(z) - y, np.exp(z)
+        if loss == "log_loss":
+            return np.logaddexp(0, -y * z), -y * expit(-y * z), expit(z) * expit(-z)
+        if loss == "hinge":
+            short, root = 1 - y * z, np.hypot(1 - y * z, width) + 1e-300
+            value = np.where(short > 0, short + root, width * width / (root - short + 1e-300)) / 2
+            return value, -y * value / root, width * width / root**3 / 2
+        bend, low, high = {
+            "squared_hinge": (2, -np.inf, 0),
+            "smooth_hinge": (1, -1, 0),
+            "modified_huber": (2, -4, 0),
+            "squared_error": (1, -np.inf, np.inf),
+            "huber": (1, -1, 1),
+        }[loss]
+        sign = y if high == 0 else 1
+        residual = sign * (z - y)
+        slope = np.clip(bend * residual, low, high)
+        inside = slope == bend * residual
+        return (
+            slope * (residual - slope / 2 / bend),
+            sign * slope,
+            np.where(inside, bend, 1e-4 * slope / (residual + inside)),
+        )
+
+    def objective(self, point, barrier=0.0):
+        coef = point[:-1]
+        value = (self.weight * self.losses(self.X @ point, barrier * 10)[0]).sum() + (self.l2 / 2 * coef * coef).sum()
+        if self.positive:
+            return value + (self.l1 * coef).sum() - (barrier * np.log(coef).sum() if barrier else 0)
+        return value + np.hypot(self.l1 * coef, barrier).sum()
+
+    def direction(self, point, barrier):
+        coef, n_outputs = point[:-1], point.shape[1]
+        _, slopes, bends = self.losses(self.X @ point, barrier * 10)
+        if self.positive:
+            slope, bend = self.l1 - barrier / coef, barrier / coef**2
+        else:
+            root = np.hypot(self.l1 * coef, barrier)
+            slope, bend = self.l1**2 * coef / root, (self.l1 * barrier) ** 2 / root**3
+        gradient = self.X.T @ (self.weight * slopes)
+        gradient[:-1] += self.l2 * coef + slope
+        roots = np.sqrt(self.weight * bends)[:, :, None] * np.eye(n_outputs)
+        if n_outputs > 1:
+            roots = roots - np.sqrt(self.weight * bends)[:, :, None] * bends[:, None, :]
+        rows = np.einsum("iac,ij->iajc", roots.astype(float), self.X.astype(float)).reshape(-1, point.size)
+        stacked = np.vstack([rows, np.diag(np.sqrt(np.append(self.l2 + bend, np.zeros(n_outputs))))]).astype(float)
+        norms = np.linalg.norm(stacked, axis=0) + 1e-150
+        upper = np.linalg.qr(np.vstack([stacked / norms, 1e-14 * np.eye(point.size)]), mode="r")
+        half = np.linalg.solve(upper.T, (gradient.ravel() / norms).astype(float))
+        move = -(np.linalg.solve(upper, half) / norms).reshape(point.shape)
+        move[-1] -= move[-1].mean() * (n_outputs > 1)  # a softmax ignores it, so it is all rounding
+        return move, half @ half
+
+    def least(self, start):
+        """The least objective met on a path from the centre of the barrier, which starts at `start`."""
+        best, point = self.objective(start), start.copy()
+        has_kinks = self.positive or self.l1.any() or self.loss == "hinge"
+        if self.positive:
+            point[:-1] += 1e-3 / (np.abs(self.X[:, :-1]).max(axis=0)[:, None] + 1)
+        for share in 10.0 ** -np.arange(2, 12, 1.5) if has_kinks else [0]:
+            barrier = share * best / point.size + 1e-300
+            for _ in range(15):
+                value, (move, promised) = self.objective(point, barrier), self.direction(point, barrier)
+                lengths = (t for t in 0.4 ** np.arange(40) if self.objective(point + t * move, barrier) < value)
+                if not promised > 1e-3 * max(share, 1e-9) * best or (length := next(lengths, None)) is None:
+                    break
+                point = point + length * move
+                best = min(best, self.objective(point))
+        return best
+
+
+def trial(seed, tol=1e-6):
+    """Returns the result, its relative error as far as the reference can show one, and the warning or None."""
+    X, y, options, _ = make(seed)
+    mode = [{"order": "shuffle-once"}, {"method": "auto", "order": "reshuffle"}][seed % 2]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = csaga.solve(
+            X, y, tol=tol, **mode, **{**options, "loss": options["loss"].replace("multinomial", "log_loss")}
+        )
+    with np.errstate(all="ignore"):
+        reference = Reference(X, y, **options)
+        point = reference.point_of(result)
+        # An objective below 1e-20 of the null model's is measured against that.
+        floor = 1e-20 * (reference.objective(0 * point) if options["loss"] in ("squared_error", "huber") else 1)
+        value = reference.objective(point)
+        error = float((value - reference.least(point)) / max(value, floor))
+    return result, error, str(caught[0].message) if caught else None
+
+
+if __name__ == "__main__":
+    seeds, understated, short = range(*map(int, sys.argv[1:])), 0, 0
+    for seed in seeds:
+        result, error, warning = trial(seed)
+        understated, short = understated + (error > result.gap), short + (not result.converged)
+        if error > result.gap or warning:
+            X, _, options, kinds = make(seed)
+            print(
+                f"{seed} {options['loss']} {X.shape} {kinds} alpha={options['alpha']:.0e} l1={options['l1_ratio']}:",
+                f"error {error:.0e} gap {result.gap:.0e} after {result.n_iter}",
+                "UNDERSTATED" * (error > result.gap),
+                flush=True,
+            )
+    print(f"{len(seeds)} problems: {understated} gaps understate the error, {short} fits fall short")
