@@ -20,6 +20,14 @@ FILES = {
     "covtype": "covtype.binary.scale.bz2",
     "australian": "australian_scale",
     "news20": "news20.bz2",
+    "leukemia": "leukemia.raw.bz2",
+    "movie_scale": "movie_scale.log1p.bz2",
+    "adult": "adult.raw.bz2",
+    "ames": "ames.raw.bz2",
+    "fremtpl2": "fremtpl2.counts.bz2",
+    "exposure": "fremtpl2.exposure.txt.bz2",
+    "RCV1 topics": "rcv1_subsets.multilabel.bz2",
+    "bibtex": "bibtex.multilabel.bz2",
 }
 REAL = ["RCV1 subsets", "mushrooms", "w8a", "covtype"] if os.environ.get("CSAGA_DATA") else []
 SHRINK = 100 if os.environ.get("CSAGA_BENCHMARK_SMALL") else 1
@@ -38,7 +46,7 @@ def real_path(name: str) -> Path:
 
 
 def load(name: str) -> tuple[Any, Any]:
-    """CSR with int32 indices, and labels -1 and +1 or class numbers."""
+    """CSR with int32 indices, and labels -1 and +1, or as the file has them if there are more than two."""
     path = CACHE / f"{name}-{SHRINK}.pickle"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
@@ -60,14 +68,20 @@ def _arrays(name: str) -> tuple[Any, ...]:
         X, y = load_svmlight_file(real_path(name))
     else:
         X, y = csaga.datasets.make_text_classification(ROWS[name] // SHRINK)
-    classes, y = np.unique(y, return_inverse=True)
+    classes = np.unique(y)
     return (
         X.data,
         X.indices.astype(np.int32),
         X.indptr.astype(np.int32),
         X.shape,
-        2.0 * y - 1 if len(classes) == 2 else y,
+        2.0 * (y == classes[1]) - 1 if len(classes) == 2 else y,
     )
+
+
+def hashed(X: Any, width: int = 2**22) -> Any:
+    """The same rows with their columns scattered, as HashingVectorizer would leave them."""
+    places = np.sort(np.random.default_rng(0).choice(width, X.shape[1], replace=False)).astype(np.int32)
+    return type(X)((X.data, places[X.indices], X.indptr), shape=(X.shape[0], width))
 
 
 def text_file(name: str) -> Path:

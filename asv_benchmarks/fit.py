@@ -5,7 +5,7 @@ from typing import Any
 
 import csaga
 
-from .common import L1_RATIOS, REAL, load
+from .common import L1_RATIOS, REAL, hashed, load
 
 MODES = {"csaga": ("saga", "shuffle-once"), "auto": ("auto", "reshuffle")}
 
@@ -30,6 +30,28 @@ class Certified:
         return self._fit(mode, penalty).n_iter
 
     vars(track_epochs)["unit"] = "epochs"
+
+
+class Sparse:
+    """Where people choose SAGA."""
+
+    params = ["text-20k", *REAL[:1]]
+    param_names = ("data",)
+    number, repeat, rounds, warmup_time, timeout = 1, (1, 5, 2.0), 1, 0, 600
+
+    def setup(self, data: str) -> None:
+        self.X, self.y = load(data)
+        self.wide = hashed(self.X)
+        self.options: dict[str, Any] = {"method": "auto", "order": "reshuffle", "tol": 1e-6}
+
+    def time_l1_fit(self, data: str) -> None:
+        csaga.solve(self.X, self.y, alpha=1 / len(self.y), l1_ratio=1.0, **self.options)
+
+    def time_path(self, data: str) -> None:
+        csaga.solve_path(self.X, self.y, n_alphas=20, alpha_min_ratio=0.03, l1_ratio=1.0, **self.options)
+
+    def time_hashed_fit(self, data: str) -> None:
+        csaga.solve(self.wide, self.y, alpha=1 / len(self.y), **self.options)
 
 
 class Memory:

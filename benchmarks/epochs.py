@@ -70,16 +70,13 @@ def kernels(repeats: int) -> Iterator[Row]:
 def classes(repeats: int) -> Iterator[Row]:
     X, y = load("news20") if HAS_DATA else csaga.datasets.make_text_classification(n_classes=20)
     X = normalize(X)
-    one_vs_rest = partial(csaga.SAGAClassifier, alpha=1 / len(y), multi_class="ovr", tol=1e-6)
     measures: Measures = {
         "multinomial": our_epoch(X, y, 10, order="shuffle-once"),
         "multinomial, automatic step": our_epoch(X, y, 10, order="reshuffle", step_size="auto"),
         "saga": their_epoch(X, y, 10),
-        "one-vs-rest fit, 2 threads": partial(seconds, lambda: one_vs_rest(n_jobs=2).fit(X, y)),
-        "1 thread": partial(seconds, lambda: one_vs_rest(n_jobs=1).fit(X, y)),
     }
     names = list(measures)
-    pairs = [(names[0], "saga"), (names[1], "saga"), (names[3], names[4])]
+    pairs = [(names[0], "saga"), (names[1], "saga")]
     yield from ratio_rows("news20" if HAS_DATA else "20 classes", interleaved(measures, repeats), pairs)
 
 
@@ -95,15 +92,20 @@ def api(repeats: int) -> Iterator[Row]:
             stdout=sys.stderr,
         )
         sys.path.insert(0, str(example))
-        from cython_consumer import LinearFit
+        from cython_consumer import LinearFit, tuned_fit
 
     X, y = load(TEXT)
     fit = LinearFit(X, y, 1 / len(y), 0.0, STEP)
     measures: Measures = {
         "Cython API": partial(seconds_per_epoch, fit.run, 20),
         "solve": our_epoch(X, y, 20, fit_intercept=True),
+        "Cython fit": partial(seconds, partial(tuned_fit, X, y, 1 / len(y), 0.0, 1e-6)),
+        "solve, tol=1e-6": partial(
+            seconds, partial(csaga.solve, X, y, alpha=1 / len(y), method="auto", order="reshuffle", tol=1e-6)
+        ),
     }
-    yield from ratio_rows(TEXT, interleaved(measures, 3 * repeats), [("Cython API", "solve")])
+    pairs = [("Cython API", "solve"), ("Cython fit", "solve, tol=1e-6")]
+    yield from ratio_rows(TEXT, interleaved(measures, 3 * repeats), pairs)
 
 
 def reader(repeats: int) -> Iterator[Row]:

@@ -1,38 +1,60 @@
-"""Each solver of the race, as a function of the problem and an iteration budget that returns the coefficients.
+"""The other solvers of a single fit. Each returns its coefficients. There is no intercept: liblinear would penalise one."""
 
-All minimise mean(log loss) + alpha * (|w|^2 / 2 or |w|_1) with no intercept, since liblinear would penalise one.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
 import csaga
+from benchmarks.contest import TARGET, Entrant, Error, by_budget, by_tolerance
 
 _NEVER = 1e-14  # a tolerance that leaves the stop to the budget
 _NARROW = 2000  # columns, for a dense Hessian
+_LOSSES = {
+    "log_loss": lambda y, z: np.logaddexp(0, -y * z),
+    "squared_error": lambda y, z: (y - z) ** 2 / 2,
+    "hinge": lambda y, z: np.maximum(0, 1 - y * z),
+    "squared_hinge": lambda y, z: np.maximum(0, 1 - y * z) ** 2,
+}
 
 
 @dataclass(frozen=True)
 class Problem:
-    name: str
     X: Any
     y: Any
     alpha: float
-    l1_ratio: float
+    l1_ratio: float = 0.0
+    loss: str = "log_loss"
+
+    @property
+    def cost(self) -> float:
+        return 1 / (self.alpha * len(self.y))
+
+    def objective(self, coef: Any, intercept: float = 0.0) -> float:
+        w = np.asarray(coef, dtype=np.float64).ravel()
+        penalty = self.l1_ratio * np.abs(w).sum() + (1 - self.l1_ratio) * (w @ w) / 2
+        return float(_LOSSES[self.loss](self.y, self.X @ w + intercept).mean() + self.alpha * penalty)
+
+    def ours(self, prefix: str = "SAGA", **options: Any) -> Any:
+        kind = getattr(csaga, prefix + ("Regressor" if self.loss == "squared_error" else "Classifier"))
+        options = {"fit_intercept": False, "tol": TARGET, **options}
+        return kind(loss=self.loss, alpha=self.alpha, l1_ratio=self.l1_ratio, **options).fit(self.X, self.y)
+
+    def both(self, **options: Any) -> dict[str, Any]:
+        return {prefix: partial(self.ours, prefix, **options) for prefix in ("SAGA", "CSAGA")}
+
+    def error(self, tol: float = 1e-9) -> Error:
+        optimum = self.objective(self.ours(tol=tol).coef_)
+        return lambda coef: self.objective(coef) / optimum - 1
 
 
-def ours(estimator: str, problem: Problem, budget: int, tol: float = 0.0) -> Any:
-    options = {"alpha": problem.alpha, "l1_ratio": problem.l1_ratio, "max_iter": budget, "tol": tol}
-    return getattr(csaga, estimator)(fit_intercept=False, **options).fit(problem.X, problem.y).coef_
-
-
-def scikit_learn(solver: str, dual: bool, problem: Problem, budget: int) -> Any:
+def scikit_learn(solver: str, dual: bool, problem: Problem, budget: int, tol: float = _NEVER) -> Any:
     from sklearn.linear_model import LogisticRegression
 
-    options = {"C": 1 / (problem.alpha * len(problem.y)), "l1_ratio": problem.l1_ratio, "max_iter": budget}
-    model = LogisticRegression(solver=solver, dual=dual, fit_intercept=False, tol=_NEVER, random_state=0, **options)
+    options = {"C": problem.cost, "l1_ratio": problem.l1_ratio, "max_iter": budget, "tol": tol}
+    model = LogisticRegression(solver=solver, dual=dual, fit_intercept=False, random_state=0, **options)
     return model.fit(problem.X, problem.y).coef_
 
 
@@ -48,36 +70,73 @@ def cyanure(problem: Problem, budget: int) -> Any:
 def skglm(problem: Problem, budget: int) -> Any:
     from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
 
-    if problem.l1_ratio:
+    fit = datafits.Logistic()
+    if problem.loss == "squared_error":
+        fit, penalty, solver = (
+            datafits.Quadratic(),
+            penalties.L1(problem.alpha),
+            solvers.AndersonCD(max_iter=budget, tol=_NEVER),
+        )
+    elif problem.l1_ratio:
         penalty, solver = penalties.L1(problem.alpha), solvers.ProxNewton(max_iter=budget, tol=_NEVER)
     else:
         penalty, solver = penalties.L2(problem.alpha), solvers.LBFGS(max_iter=budget, tol=_NEVER)
     solver.fit_intercept = solver.warm_start = False  # the estimator reads both, and LBFGS sets neither
-    return GeneralizedLinearEstimator(datafits.Logistic(), penalty, solver).fit(problem.X, problem.y).coef_
+    return GeneralizedLinearEstimator(fit, penalty, solver).fit(problem.X, problem.y).coef_
 
 
-def snap_ml(dual: bool, problem: Problem, budget: int) -> Any:
+def snap_ml(dual: bool, problem: Problem, budget: int, n_threads: int = 1) -> Any:
     from snapml import LogisticRegression
 
-    options = {"penalty": "l1" if problem.l1_ratio else "l2", "regularizer": problem.alpha * len(problem.y)}
-    model = LogisticRegression(dual=dual, max_iter=budget, tol=_NEVER, n_jobs=1, random_state=0, **options)
+    options = {"penalty": "l1" if problem.l1_ratio else "l2", "regularizer": 1 / problem.cost, "n_jobs": n_threads}
+    model = LogisticRegression(dual=dual, max_iter=budget, tol=_NEVER, random_state=0, **options)
     model.fit(problem.X, problem.y)
     return model.coef_
 
 
-def entrants(problem: Problem) -> dict[str, Callable[[int], Any]]:
-    """The solvers that take this problem's penalty and width."""
-    solvers: dict[str, Callable[..., Any]] = {
-        "SAGAClassifier": partial(ours, "SAGAClassifier"),
-        "CSAGAClassifier": partial(ours, "CSAGAClassifier"),
-        "scikit-learn saga": partial(scikit_learn, "saga", False),
-        "liblinear primal": partial(scikit_learn, "liblinear", False),
-        "cyanure": cyanure,
-        "skglm": skglm,
-        "Snap ML primal": partial(snap_ml, False),
-    }
-    if not problem.l1_ratio:
-        names = ["sag", "lbfgs", "newton-cg", *["newton-cholesky"] * (problem.X.shape[1] <= _NARROW)]
-        solvers |= {f"scikit-learn {name}": partial(scikit_learn, name, False) for name in names}
-        solvers |= {"liblinear dual": partial(scikit_learn, "liblinear", True), "Snap ML dual": partial(snap_ml, True)}
-    return {name: partial(solver, problem) for name, solver in solvers.items()}
+def celer(problem: Problem, tol: float) -> Any:
+    from celer import Lasso, LogisticRegression
+
+    model = Lasso(problem.alpha) if problem.loss == "squared_error" else LogisticRegression(C=problem.cost)
+    return model.set_params(tol=tol, fit_intercept=False).fit(problem.X, problem.y).coef_
+
+
+def lasso(problem: Problem, tol: float) -> Any:
+    from sklearn.linear_model import Lasso
+
+    return Lasso(problem.alpha, fit_intercept=False, tol=tol, max_iter=10**5).fit(problem.X, problem.y).coef_
+
+
+def liblinear_weights(data: Any, solver: int, cost: float, tol: float, n_threads: int = 1) -> Any:
+    """By its own package, on data that is already converted."""
+    from liblinear.liblinearutil import train
+
+    model = train(data, f"-s {solver} -c {cost} -e {tol} -q" + f" -m {n_threads}" * (n_threads > 1))
+    return np.ctypeslib.as_array(model.w, (model.nr_feature,)) * model.label[0]
+
+
+def liblinear_data(X: Any, y: Any) -> Any:
+    from liblinear.liblinear import problem
+
+    return problem(y, sp.csr_matrix(X))
+
+
+def entrants(problem: Problem) -> dict[str, Entrant]:
+    """Those that take this problem's loss, penalty and width. Likely winners come first, to set the pace."""
+    if problem.loss == "squared_error":
+        return {
+            "celer": by_tolerance(partial(celer, problem)),
+            "skglm": by_budget(partial(skglm, problem)),
+            "scikit-learn": by_tolerance(partial(lasso, problem)),
+        }
+    budgeted: dict[str, Any] = {"Snap ML": partial(snap_ml, False), "cyanure": cyanure, "skglm": skglm}
+    if problem.l1_ratio:
+        tuned = {"liblinear": by_tolerance(partial(scikit_learn, "liblinear", False, problem, 1000))}
+        tuned["celer"] = by_tolerance(partial(celer, problem))
+        names = ["saga"]
+    else:
+        tuned, names = {}, [*["newton-cholesky"] * (problem.X.shape[1] <= _NARROW), "lbfgs", "newton-cg", "sag", "saga"]
+        first = {"liblinear dual": partial(scikit_learn, "liblinear", True), "Snap ML dual": partial(snap_ml, True)}
+        budgeted = {**first, "liblinear": partial(scikit_learn, "liblinear", False), **budgeted}
+    budgeted |= {f"scikit-learn {name}": partial(scikit_learn, name, False) for name in names}
+    return tuned | {name: by_budget(partial(solver, problem)) for name, solver in budgeted.items()}

@@ -1,167 +1,109 @@
-"""Times whole fits to a relative suboptimality of 1e-6 on one thread, and writes a table and a plot."""
+"""Times whole jobs beside the fastest peers, and writes a table and a picture."""
 
 import argparse
 import json
+import math
 import os
-import sys
-import time
 import warnings
-from collections.abc import Callable
-from functools import partial
+from dataclasses import asdict
 from pathlib import Path
 from statistics import geometric_mean
-from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
-import csaga
-from asv_benchmarks.common import load
-from benchmarks.peers import Problem, entrants, ours
-from benchmarks.timing import interleaved, markdown, milliseconds, seconds
+from benchmarks import many_fits, parallel_fits, single_fits
+from benchmarks.contest import Contest
+from benchmarks.timing import markdown, milliseconds
 
-TARGET = 1e-6
-OURS = ("SAGAClassifier", "CSAGAClassifier")
-BASELINE = "scikit-learn saga"
-PROBLEMS = {  # data, alpha times n, l1_ratio
-    "RCV1 subsets": ("RCV1 subsets", 1, 0),
-    "RCV1 subsets, 0.01/n": ("RCV1 subsets", 0.01, 0),
-    "mushrooms": ("mushrooms", 1, 0),
-    "w8a": ("w8a", 1, 0),
-    "covtype": ("covtype", 1, 0),
-    "RCV1 subsets, L1": ("RCV1 subsets", 1, 1),
-    "generated text": ("text-20k", 1, 0),
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(single_fits.l2, single_fits.l1, single_fits.large, many_fits.paths, many_fits.labels, many_fits.folds),
+        *(parallel_fits.threads, parallel_fits.workers, single_fits.hinge, single_fits.poisson, single_fits.raw),
+        *(single_fits.wide, single_fits.generated),
+    )
 }
-Outcome = float | str  # seconds, or why there are none
+TABLES = {"rounds": parallel_fits.rounds, "big": parallel_fits.big}
+HIGHEST_COUNTED = 5.0  # in the means of L1 fits and paths, so that one easy win cannot carry them
+_CAPPED_JOBS = ("L1", "Path")
+_NOT_DRAWN = ("2^22 columns",)  # its peer is csaga itself
 
 
-def objective(problem: Problem, coef: Any) -> float:
-    w = np.asarray(coef, dtype=np.float64).ravel()
-    penalty = np.abs(w).sum() if problem.l1_ratio else w @ w / 2
-    return float(np.logaddexp(0, -problem.y * (problem.X @ w)).mean() + problem.alpha * penalty)
+def by_job(contests: list[Contest]) -> dict[str, list[Contest]]:
+    return {
+        job: [contest for contest in contests if contest.job == job] for job in dict.fromkeys(c.job for c in contests)
+    }
 
 
-def smallest_budget(fit: Callable[[int], Any], error: Callable[[Any], float], limit: float) -> int | str:
-    """Doubles the budget until it is enough, then bisects: exactly up to 32 iterations, and to 3% above."""
-    fit(1)  # compiles, for the solvers that do
-    short, enough = 0, 1
-    while True:
-        began = time.perf_counter()
-        coef = fit(enough)
-        spent, left = time.perf_counter() - began, error(coef)
-        if left <= TARGET:
-            break
-        if spent > limit or enough > 10**5:
-            return f"{left:.0e} after {spent:.2g} s"
-        short, enough = enough, 2 * enough
-    while enough - short > max(1, enough // 32):
-        middle = (short + enough) // 2
-        short, enough = (short, middle) if error(fit(middle)) <= TARGET else (middle, enough)
-    return enough
+def table(contests: list[Contest]) -> str:
+    sections = []
+    for job, own in by_job(contests).items():
+        columns = list(dict.fromkeys(name for contest in own for name in contest.ours))
+        rows: list[list[str]] = []
+        ratios: dict[str, list[float]] = {column: [] for column in columns}
+        for contest in own:
+            peer, taken = contest.fastest_peer
+            cells = []
+            for column in columns:
+                ratio = taken / contest.ours.get(column, math.nan)
+                ratios[column] += [min(ratio, HIGHEST_COUNTED if job in _CAPPED_JOBS else ratio)] * (ratio > 0)
+                cells.append(
+                    milliseconds(contest.ours[column]) + f" (**{ratio:.1f}**)" * (ratio > 0)
+                    if column in contest.ours
+                    else ""
+                )
+            rows.append([contest.name, *cells, f"{milliseconds(taken)}, {peer}" if taken > 0 else ""])
+        means = [f"**{geometric_mean(values):.1f}**" if len(values) > 1 else "" for values in ratios.values()]
+        rows += [["geometric mean", *means, ""]] * any(means)
+        sections.append(markdown([job, *columns, "fastest peer"], rows))
+    return "\n".join(sections)
 
 
-def race(problem: Problem, repeats: int, limit: float) -> dict[str, Outcome]:
-    options: dict[str, Any] = {"alpha": problem.alpha, "l1_ratio": problem.l1_ratio, "fit_intercept": False}
-    exact = csaga.solve(problem.X, problem.y, method="auto", order="reshuffle", tol=1e-10, **options)
-    if not exact.converged:
-        raise SystemExit(f"no certified optimum for {problem.name}")
-    optimum = objective(problem, exact.coef)
-    fits: dict[str, Callable[[], Any]] = {}
-    outcomes: dict[str, Outcome] = {}
-    for name, fit in entrants(problem).items():
-        try:
-            budget = smallest_budget(fit, lambda coef: objective(problem, coef) / optimum - 1, limit)
-        except ImportError:
-            budget = "not installed"
-        except Exception as error:  # a peer's failure is a result too
-            budget = f"failed: {type(error).__name__}"
-        print(f"{problem.name}: {name}: {budget}", file=sys.stderr)
-        if isinstance(budget, str):
-            outcomes[name] = budget
-        else:
-            fits[name] = partial(fit, budget)
-    fits |= {f"{name}, tol=1e-6": partial(ours, name, problem, 1000, TARGET) for name in OURS}
-    return {**interleaved({name: partial(seconds, fit) for name, fit in fits.items()}, repeats), **outcomes}
-
-
-def table(results: dict[str, dict[str, Outcome]]) -> str:
-    def cell(outcome: Outcome) -> str:
-        return outcome if isinstance(outcome, str) else milliseconds(outcome)
-
-    def fastest_peer(outcomes: dict[str, Outcome]) -> Outcome:
-        peers = [t for name, t in outcomes.items() if isinstance(t, float) and not name.startswith(OURS)]
-        return min(peers) if peers else ""
-
-    names = sorted({name for outcomes in results.values() for name in outcomes}, key=_display_order)
-    rows = [[name, *(cell(outcomes.get(name, "")) for outcomes in results.values()), ""] for name in names]
-    for name in names[:4]:
-        is_cyclic = name.startswith("C")
-        ratios = {}
-        for problem, outcomes in results.items():
-            theirs, mine = outcomes[BASELINE] if is_cyclic else fastest_peer(outcomes), outcomes[name]
-            if isinstance(theirs, float) and isinstance(mine, float):
-                ratios[problem] = theirs / mine
-        smooth = [ratio for problem, ratio in ratios.items() if not PROBLEMS[problem][2]]
-        cells = [f"**{ratios[problem]:.1f}**" if problem in ratios else "" for problem in results]
-        label = f"**{BASELINE if is_cyclic else 'fastest peer'} / {name}**"
-        rows.append([label, *cells, f"**{geometric_mean(smooth):.1f}**" if smooth else ""])
-    return markdown(["ms", *results, "geometric mean, L2"], rows)
-
-
-def _display_order(name: str) -> tuple[bool, bool, str]:
-    return not name.startswith(OURS), name.startswith("CSAGA"), name.lower()
-
-
-def plot(results: dict[str, dict[str, Outcome]], path: Path) -> None:
+def plot(contests: list[Contest], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    n_columns = min(3, len(results))
-    n_rows = -(-len(results) // n_columns)
-    figure = Figure(figsize=(4.4 * n_columns, 3.6 * n_rows), layout="constrained")
-    for position, (problem, outcomes) in enumerate(results.items(), 1):
-        times = dict(sorted(((name, 1e3 * t) for name, t in outcomes.items() if isinstance(t, float)), key=_second))
-        axes = figure.add_subplot(n_rows, n_columns, position)
-        colours = ["#aaaaaa" if not n.startswith(OURS) else "#f0a09a" if "tol" in n else "#d62728" for n in times]
-        bars = axes.barh(list(times), list(times.values()), color=colours, log=True)
-        axes.bar_label(bars, [milliseconds(t / 1e3) for t in times.values()], padding=2, fontsize=8)
-        for name, why in outcomes.items():
-            if isinstance(why, str):
-                axes.barh(name, 0)
-                axes.text(
-                    0.02, name, why, transform=axes.get_yaxis_transform(), va="center", fontsize=8, style="italic"
-                )
-        axes.set(title=problem, xlim=(min(times.values()) / 2, max(times.values()) * 4), ylim=(len(outcomes), -1))
-        axes.tick_params(labelsize=8, which="both")
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.supxlabel("milliseconds to a relative suboptimality of 1e-6, one thread (log scale)", fontsize=11)
-    figure.savefig(path, dpi=100)
-
-
-def _second(pair: tuple[str, float]) -> float:
-    return pair[1]
+    jobs = by_job([c for c in contests if c.job not in _NOT_DRAWN and c.fastest_peer[1] > 0])
+    figure = Figure(figsize=(9, 0.9 + 0.36 * len(jobs)), layout="constrained")
+    axes = figure.subplots()
+    for row, own in enumerate(jobs.values()):
+        for k, contest in enumerate(own):
+            ratio = contest.fastest_peer[1] / next(iter(contest.ours.values()))
+            height = row + 0.36 * (k / max(len(own) - 1, 1) - 0.5) * (len(own) > 1)
+            axes.plot(ratio, height, "o", color="#1f5fb4" if ratio >= 1 else "#d62728", markersize=7, alpha=0.85)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xscale="log", ylim=(len(jobs) - 0.5, -0.5))
+    axes.set_xlabel("csaga's speed over the fastest peer's. Each dot is one problem; csaga also proves its answer.")
+    axes.set_yticks(range(len(jobs)), list(jobs))
+    low, high = axes.get_xlim()
+    ticks = [tick for tick in (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100) if min(low, 0.5) <= tick <= high]
+    axes.set_xticks(ticks, [f"{tick:g}\N{MULTIPLICATION SIGN}" for tick in ticks])
+    axes.minorticks_off()
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
-    default = list(PROBLEMS)[:-1] if os.environ.get("CSAGA_DATA") else ["generated text"]
+    default = list(PARTS)[:-1] if os.environ.get("CSAGA_DATA") else ["generated"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=default)
-    parser.add_argument("--repeats", type=int, default=9)
-    parser.add_argument("--limit", type=float, default=5.0, help="give up on a solver once a fit takes these seconds")
-    parser.add_argument("--output", type=Path, default=Path("build/race"), help="gets .md, .json and .png added")
+    parser.add_argument("--parts", nargs="*", choices=[*PARTS, *TABLES], default=default)
+    parser.add_argument("--output", type=Path, default=Path("build/race"), help="a folder; other parts' results stay")
     arguments = parser.parse_args()
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")  # for peers loaded later
+    os.environ.update(OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1", OMP_NUM_THREADS="1")  # for peers loaded later
     warnings.simplefilter("ignore")
-    results = {}
+    arguments.output.mkdir(parents=True, exist_ok=True)
     with threadpool_limits(1):
-        for name in arguments.problems:
-            data, scale, l1_ratio = PROBLEMS[name]
-            X, y = load(data)
-            results[name] = race(Problem(name, X, y, scale / len(y), l1_ratio), arguments.repeats, arguments.limit)
-    arguments.output.parent.mkdir(parents=True, exist_ok=True)
-    arguments.output.with_suffix(".json").write_text(json.dumps(results, indent=1))
-    arguments.output.with_suffix(".md").write_text(table(results))
-    plot(results, arguments.output.with_suffix(".png"))
-    print(table(results))
+        for name in arguments.parts:
+            if name in TABLES:
+                print(TABLES[name]())  # type: ignore[operator]
+            else:
+                found = [asdict(contest) for contest in PARTS[name]()]
+                (arguments.output / f"{name}.json").write_text(json.dumps(found, indent=1))
+    files = [path for name in PARTS if (path := arguments.output / f"{name}.json").exists()]
+    if contests := [Contest(**fields) for path in files for fields in json.loads(path.read_text())]:
+        (arguments.output / "race.md").write_text(table(contests))
+        plot(contests, arguments.output / "race.png")
+        print(table(contests))
 
 
 if __name__ == "__main__":

@@ -81,8 +81,13 @@ cdef int check_matrix(const _rows.Matrix* X, int64_t n_stored) noexcept nogil:
     if _scan.check_indptr(X, n_stored, &i):
         return BAD_INDPTR
     cdef int64_t* last_seen = <int64_t*>calloc(X.n_columns, sizeof(int64_t))
-    if last_seen == NULL:
-        return NO_MEMORY
+    cdef double* norms = <double*>calloc(X.n_rows, sizeof(double))
+    cdef bint has_memory = last_seen != NULL and norms != NULL
+    cdef bint has_doubts = has_memory and _scan.has_doubts(X, 0, X.n_rows, norms)
+    free(norms)
+    if not has_doubts:
+        free(last_seen)
+        return OK if has_memory else NO_MEMORY
     for i in range(X.n_rows):
         fault = _scan.check_row(X, i, last_seen)
         if fault:

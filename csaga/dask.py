@@ -94,7 +94,11 @@ def _expanded(paths: Any) -> list[str]:
 
 def _extent(table: Table) -> tuple[int, int, int]:
     """The rows, the index base as this block alone shows it, and one more than its largest index."""
-    return table.X.shape[0], table.index_base, table.index_base + max(table.declared_width, int(table.X.indices.max(initial=-1)) + 1)
+    return (
+        table.X.shape[0],
+        table.index_base,
+        table.index_base + max(table.declared_width, int(table.X.indices.max(initial=-1)) + 1),
+    )
 
 
 def _matrix(table: Table, base: int, width: int) -> Any:

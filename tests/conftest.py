@@ -20,7 +20,7 @@ def real_data(data_folder):
     def load(name):
         X, y = load_svmlight_file(data_folder / name)
         classes, numbered = np.unique(y, return_inverse=True)
-        if not name.startswith("abalone"):
+        if not name.startswith(("abalone", "ames")):
             y = 2.0 * numbered - 1 if len(classes) == 2 else numbered
         return X, y
 

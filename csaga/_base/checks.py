@@ -1,6 +1,8 @@
 """Checks of scalar and vector arguments. Each error names the argument and the cause."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -102,3 +104,11 @@ def vector(name: str, value: Any, length: int, per: str, *, non_negative: bool =
     if non_negative and array.min() < 0:
         raise ValueError(f"{name} must not be negative: entry {array.argmin()} is {array.min()}")
     return array
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Points at the line that called csaga."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "csaga":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

@@ -6,7 +6,6 @@ A fold is the one prepared matrix with a weight of zero on the rows that it hold
 import copy
 import inspect
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -72,7 +71,7 @@ class ChosenAlpha(LinearModel):
             with Bar(n_fits, self.verbose) as bar:
                 searches = [Search(grid, folds, outputs, options, offset, n_jobs, bar) for grid in grids]
                 complaints = [complaint for search in searches for complaint in search.run()]
-            warn_once(complaints, stacklevel=5)
+            warn_once(complaints)
             chosen, at = self._choose(searches)
             self._describe(searches)
             self.alpha_, self.l1_ratio_ = chosen.alphas[at], chosen.grid.l1_ratio
@@ -107,7 +106,7 @@ class ChosenAlpha(LinearModel):
             message = (
                 f"The best alpha, {chosen.alphas[best]:.3g}, is the {end} that was tried. A {way} one may score better."
             )
-            warnings.warn(message, UserWarning, stacklevel=5)
+            checks.warn(message)
         if self.one_standard_error:
             at = int(np.argmax(chosen.means >= chosen.means[best] - standard_error(chosen.scores[best])))
         return chosen, at

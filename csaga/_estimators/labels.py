@@ -1,6 +1,5 @@
 """Class labels: their checks, their weights, and the fits that they call for."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,7 +29,7 @@ class Classes(Outputs):
         count = len(self.classes)
         if count > _MANY_CLASSES and count > y.shape[0] / 2:
             message = f"y has {count} classes in {y.shape[0]} rows. If they are amounts, use a regressor."
-            warnings.warn(message, UserWarning, stacklevel=7)
+            checks.warn(message)
         if is_dask(y):
             self._numbers = y.map_blocks(self.classes.searchsorted, dtype=np.intp)
         else:
@@ -53,7 +52,7 @@ class Classes(Outputs):
         return options.problem(data, numbers, offset)
 
     def sizes(self) -> Sequence[float]:
-        return np.bincount(self._numbers).tolist()
+        return np.bincount(self._numbers).tolist() if self.scheme == "ovr" else [0]
 
 
 class Labels(Outputs):

@@ -148,7 +148,7 @@ class LinearModel(CallbackSupport, BaseEstimator):
     ) -> list[Result]:  # fmt: skip
         own_options = report.options_for(options, outputs.n_fits)
         results, complaints = zip(*fit_outputs(outputs, data, own_options, offset, starts, n_jobs), strict=True)
-        warn_once(complaints, stacklevel=6)
+        warn_once(complaints)
         vars(self).update(self._fitted(results))
         return list(results)
 

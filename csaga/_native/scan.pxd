@@ -12,4 +12,5 @@ cdef enum:
     TOO_LARGE = 5
 
 cdef int check_indptr(const Matrix* X, int64_t n_stored, int64_t* row) noexcept nogil
+cdef bint has_doubts(const Matrix* X, int64_t start, int64_t stop, double* norms) noexcept nogil
 cdef int check_row(const Matrix* X, int64_t i, int64_t* last_seen) noexcept nogil

@@ -3,7 +3,7 @@ from libc.math cimport isfinite
 
 from csaga._native.views cimport MatrixView, doubles, integers, poll
 from csaga._native.rows cimport (
-    DENSE, Row, column_at, count_disorder, prefetch_after, row_of, row_start, squared_norm, value_at
+    DENSE, Row, column_at, count_disorder, prefetch_after, row_of, row_start, squared_norm, value_at, variant_for
 )
 
 import numpy as np
@@ -79,6 +79,12 @@ cdef int64_t measure_body "measure_rows_body"(
     return doubts
 
 
+cdef bint has_doubts(const Matrix* X, int64_t start, int64_t stop, double* norms) noexcept nogil:
+    """Whether some rows need check_row. Writes their squared norms."""
+    cdef Job job = Job(X[0], NULL, norms)
+    return measure_rows(variant_for(X.layout), &job, NULL, start, stop) != 0
+
+
 def indptr_fault(MatrixView matrix, int64_t n_stored):
     """The first row whose extent is impossible, or None. No other pass is safe before this one."""
     cdef int64_t at = 0
@@ -88,14 +94,14 @@ def indptr_fault(MatrixView matrix, int64_t n_stored):
 def inspect(MatrixView matrix, norms, int64_t first, int64_t last):
     """Writes the squared norms of some rows. Returns their worst fault's rank, its name or None, and its row."""
     cdef const Matrix* X = &matrix.X
-    cdef Job job = Job(matrix.X, NULL, doubles(norms))
+    cdef double* out = doubles(norms)
     cdef int64_t* last_seen = NULL
     cdef int64_t start, stop, i, at = 0, block = matrix.rows_between_signals(1), doubts
     cdef int fault, worst = SOUND
     for start in range(first, last, block):
         stop = min(last, start + block)
         with nogil:
-            doubts = measure_rows(matrix.variant, &job, NULL, start, stop)
+            doubts = has_doubts(X, start, stop, out)
         if doubts and last_seen == NULL:
             seen = np.zeros(X.n_columns, dtype=np.int64)
             last_seen = integers(seen)

@@ -24,6 +24,16 @@ class Bound(NamedTuple):
     value: float
     dual: Spread | None = None  # the feasible point, if one was found
     gradient: Array | None = None  # its own
+    allowance: float = 0.0  # what has been taken off for rounding
+
+    def less(self, allowance: float) -> "Bound":
+        return self._replace(value=self.value - allowance, allowance=self.allowance + allowance)
+
+    def on(self, problem: Problem) -> "Bound":
+        """From the same dual point, for another alpha or another smoothing of the loss."""
+        if self.dual is None or self.gradient is None:
+            return Bound(0.0)
+        return dual_value(problem, self.dual, self.gradient).less(self.allowance)
 
 
 def gap_kind(problem: Problem) -> str:
@@ -39,7 +49,7 @@ def lower_bound(
     problem: Problem, point: Array, guess: Spread, gradient: Array | None = None, pinned: Array | None = None
 ) -> Bound:
     """`gradient` is the guess's own, if known. `pinned` marks columns too large for their penalty to absorb rounding."""
-    factor, n_rows = problem.penalty.factor, problem.data.n_rows
+    factor = problem.penalty.factor
     if factor is not None:
         pinned = factor == 0 if pinned is None else pinned | (factor == 0)
     allowance = 0.0
@@ -48,28 +58,31 @@ def lower_bound(
             return Bound(0.0)
         dual, gradient, allowance = found
     else:
-        dual, change = _balanced(problem, guess, gradient is not None)
-        gradient = change / n_rows + (0 if gradient is None else gradient)
+        dual = balanced(problem, guess, sparingly=gradient is not None)
+        if gradient is None:
+            gradient = problem.mean_gradient(dual)
+        else:
+            gradient = gradient + problem.shards.map(_gradient_change, dual, guess) / problem.data.n_rows
     assert gradient is not None
-    return dual_value(problem, dual, gradient, allowance)
+    return dual_value(problem, dual, gradient).less(allowance)
 
 
-def dual_value(problem: Problem, dual: Spread, gradient: Array, allowance: float) -> Bound:
-    """For a point that is already feasible. The allowance for rounding is taken off."""
+def dual_value(problem: Problem, dual: Spread, gradient: Array) -> Bound:
+    """For a point that is already feasible."""
     n_rows = problem.data.n_rows
     if not math.isfinite(gradient.sum()):
         return Bound(0.0)
     conjugate, scale = duality.penalty_conjugate(problem.penalty, gradient)
     bound = 0.0  # no loss is negative
     if conjugate < math.inf:
-        bound = max(bound, -problem.shards.map(_conjugates, dual, 1.0) / n_rows - conjugate - allowance)
+        bound = max(bound, -problem.shards.map(_conjugates, dual, 1.0) / n_rows - conjugate)
     if scale > 0:
-        bound = max(bound, -problem.shards.map(_conjugates, dual, scale) / n_rows - allowance)
+        bound = max(bound, -problem.shards.map(_conjugates, dual, scale) / n_rows)
     return Bound(bound, dual, gradient)
 
 
-def _balanced(problem: Problem, guess: Spread, knows_gradient: bool) -> tuple[Spread, Array]:
-    """A dual point in range that sums to zero if there is an intercept, and X' times it or its change."""
+def balanced(problem: Problem, guess: Spread, sparingly: bool = False) -> Spread:
+    """A dual point in range, which sums to zero if there is an intercept. `sparingly` changes few rows, if it can."""
     has_intercept = problem.penalty.fit_intercept
     dual, sums = problem.shards.map(_in_range, guess, has_intercept)
     plan: Any = None
@@ -77,9 +90,9 @@ def _balanced(problem: Problem, guess: Spread, knows_gradient: bool) -> tuple[Sp
         plan = _stationary(sums)
     elif has_intercept:
         excess, positive, negative = sums[1]
-        is_mild = knows_gradient and abs(excess) <= _MOST_STRAIN * (positive if excess > 0 else negative)
+        is_mild = sparingly and abs(excess) <= _MOST_STRAIN * (positive if excess > 0 else negative)
         plan = (_BALANCING_STRIDE, *sums[1]) if is_mild else (1, *sums[0])
-    return problem.shards.map(_apply_balance, dual, plan, guess if knows_gradient else None)
+    return dual if plan is None else problem.shards.map(_apply_balance, dual, plan)
 
 
 def _in_range(shard: Shard, guess: Array, has_intercept: bool) -> tuple[Kept, Array | None]:
@@ -92,13 +105,16 @@ def _in_range(shard: Shard, guess: Array, has_intercept: bool) -> tuple[Kept, Ar
     return Kept(dual), sums
 
 
-def _apply_balance(shard: Shard, dual: Array, plan: Any, old: Array | None) -> tuple[Kept, Array]:
-    if isinstance(plan, tuple):
-        dual = dual.copy()
-        duality.balance(dual, *plan)
-    elif plan is not None:
-        dual = dual * plan[shard.y.astype(np.intp), None]
-    return Kept(dual), passes.transposed_product(shard.view, dual if old is None else dual - old)  # it skips zeros
+def _apply_balance(shard: Shard, dual: Array, plan: Any) -> Kept:
+    if not isinstance(plan, tuple):
+        return Kept(dual * plan[shard.y.astype(np.intp), None])
+    dual = dual.copy()
+    duality.balance(dual, *plan)
+    return Kept(dual)
+
+
+def _gradient_change(shard: Shard, dual: Array, old: Array) -> Array:
+    return passes.transposed_product(shard.view, dual - old)  # it skips the zeros
 
 
 def _conjugates(shard: Shard, dual: Array, scale: float) -> float:

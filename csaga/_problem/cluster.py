@@ -47,7 +47,9 @@ def aligned(name: str, values: Any, sizes: Sequence[float]) -> Any:
         raise ValueError(f"{name} must have one entry per row of X; got shape {values.shape}")
     if math.isnan(values.shape[0] + sum(sizes)):
         if values.numblocks[0] != len(sizes):
-            raise ValueError(f"{name} and X have blocks of unknown sizes that do not pair up: call compute_chunk_sizes()")
+            raise ValueError(
+                f"{name} and X have blocks of unknown sizes that do not pair up: call compute_chunk_sizes()"
+            )
         return values
     if values.shape[0] != sum(sizes):
         raise ValueError(f"{name} must have one entry per row of X, length {sum(sizes)}; got shape {values.shape}")
@@ -91,18 +93,24 @@ class _Blocks(Source):
         groups = [[[blocks[k] for k in shard] for shard in group] for group in self.layout]
         if not isinstance(self.home, ClusterHome):
             return _make_group(make, self.layout[0], groups[0], *arguments).results[0]
-        tasks = [self.home.submit(g, _make_group, make, self.layout[g], own, *arguments) for g, own in enumerate(groups)]
+        tasks = [
+            self.home.submit(g, _make_group, make, self.layout[g], own, *arguments) for g, own in enumerate(groups)
+        ]
         spread = Spread(self.home, [(task, 0) for task in tasks])
         spread.map(_count)  # waits, and raises here if a block is bad
         return spread
 
     def locate(self, name: str, values: Any, non_negative: bool = False) -> Spread:
-        return self.spread(_make_vector, self._computed(aligned(name, values, self._sizes)), name, self._sizes, non_negative)
+        return self.spread(
+            _make_vector, self._computed(aligned(name, values, self._sizes)), name, self._sizes, non_negative
+        )
 
 
 def cluster_data(X: Any, order: Any, random_state: Any) -> Data:
     if not isinstance(order, str):
-        raise ValueError(f"order cannot be a permutation for a Dask array, whose rows stay in their blocks; use one of {ORDERS}")
+        raise ValueError(
+            f"order cannot be a permutation for a Dask array, whose rows stay in their blocks; use one of {ORDERS}"
+        )
     X = row_blocks(as_array("X", X))
     checks.choice("order", order, ORDERS)
     source = _Blocks(X)

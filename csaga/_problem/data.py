@@ -15,6 +15,7 @@ from csaga._problem.spread import Home, Kept, Spread, ThreadHome
 
 COPY_BUDGET = 2**26  # entries in any one copy of X: more is too much to take unasked
 _SMALLEST_SHARD = 2**19  # entries: below this, handing work to a thread costs what it saves
+_COMMON_COLUMN, _SORTED_SPREAD = 20, 3.0  # entries in a shard; and their counts' variance over their mean
 _ROW_COST = 10  # a row's loss takes about as long as this many entries
 
 
@@ -140,26 +141,39 @@ def local_data(X: MatrixLike, order: Any = "cyclic", random_state: Any = 0, n_th
     n_rows, n_columns = design.shape
     sequence = make_order(order, n_rows, random_state)
     within_budget = design.n_entries <= COPY_BUDGET
+    ranges = even_ranges(n_rows, n_shards)
+    blocks = [Block(design.row_range(rows), sequence.of_range(rows), rows) for rows in ranges]
     # Laid out contiguously, a fixed cycle runs as fast as the stored order.
-    packs = within_budget and sequence.cycle is not None
-
-    def block(rows: slice) -> Block:
-        if packs and sequence.cycle is not None:
-            stored = replace(sequence, n_rows=rows.stop - rows.start, cycle=None)
-            return Block(design.take(sequence.cycle[rows]), stored, sequence.cycle[rows])
-        return Block(design.row_range(rows), sequence.of_range(rows), rows)
-
+    layout = sequence.cycle if within_budget else None
+    if within_budget and n_shards > 1 and not (sequence.is_fixed or design.is_mapped) and _differ(home, blocks):
+        layout = make_order("shuffle-once", n_rows, sequence.seed).cycle
+    if layout is not None:
+        copies = home.each(design.take, [layout[rows] for rows in ranges])
+        blocks = [
+            Block(copy, replace(block.order, cycle=None), layout[rows])
+            for copy, block, rows in zip(copies, blocks, ranges, strict=True)
+        ]
     return Data(
-        blocks=Spread(home, home.each(block, even_ranges(n_rows, n_shards))),
+        blocks=Spread(home, blocks),
         source=Source(n_rows),
         n_columns=n_columns,
         n_entries=design.n_entries,
         n_shards=n_shards,
         is_dense=design.is_dense,
         order_name=sequence.name,
-        may_copy=packs or not design.is_mapped,
+        may_copy=layout is not None or not design.is_mapped,
         width=n_columns,
     )
+
+
+def _differ(home: Home, blocks: list[Block]) -> bool:
+    """Whether consecutive rows are alike, as sorted ones are. Shards that differ need many times the rounds."""
+    if blocks[0].design.is_dense:
+        return True
+    counts = np.array(home.each(_counts, blocks), float)
+    common = counts[:, counts.sum(axis=0) >= _COMMON_COLUMN * len(blocks)]
+    chi_squared = common.var(axis=0, ddof=1) / common.mean(axis=0)  # about 1 for rows in random order
+    return chi_squared.size > 0 and chi_squared.mean() > _SORTED_SPREAD
 
 
 def _arranged(block: Block, values: Array) -> Kept:

@@ -28,9 +28,8 @@ class Evaluation:
         self.objective = loss + problem.penalty.value(point)
         self.bound = 0.0  # the best lower bound on the optimum so far
         self.known_gradient: Array | None = gradient
-        self.dual: Spread | None = None  # the last dual point
-        self.dual_gradient: Array | None = None  # near the gradient, and less noisy
-        self._table: tuple[Spread, Array | None, bool] | None = None
+        self.proof = Bound(0.0)  # the last one. Its gradient is near the point's, and less noisy.
+        self._table: tuple[Spread, Array | None] | None = None
         self._is_checked = False
 
     def on(self, problem: Problem, point: Array | None = None, gradient: Array | None = None) -> "Evaluation":
@@ -46,17 +45,17 @@ class Evaluation:
             self.known_gradient = self.problem.mean_gradient(self.derivatives)
         return self.known_gradient
 
-    def offer(self, table: Spread, gradient: Array | None = None, is_exact: bool = False) -> None:
+    def offer(self, table: Spread, running_gradient: Array | None = None) -> None:
         """Make the dual point from a solver's table, which is often far better than the point's own derivatives.
 
-        Its mean gradient, exact or as a kernel has kept it running, saves a pass. Any table gives a valid bound.
+        The kernel's running mean gradient saves a pass. Any table gives a valid bound.
         """
-        self._table, self._is_checked = (table, gradient, is_exact), False
+        self._table, self._is_checked = (table, running_gradient), False
 
     def accept(self, bound: Bound) -> None:
         """Take a bound that was proved elsewhere, and look for no other."""
         self.bound, self._is_checked = max(self.bound, bound.value), True
-        self.dual, self.dual_gradient = bound.dual, bound.gradient
+        self.proof = bound
 
     @property
     def gap(self) -> float:
@@ -92,15 +91,13 @@ class Evaluation:
         problem = self.problem
         if self._table is None:
             return lower_bound(problem, self.point, self.derivatives, self.known_gradient)
-        table, running, is_exact = self._table
-        if is_exact:
-            return lower_bound(problem, self.point, table, running)
+        table, running = self._table
         if running is not None:
             largest_gradient = math.sqrt(2 * problem.mean_smoothness * max(null_loss(problem), self.objective))
             doubt = _RUNNING_ROUNDING * largest_gradient * float(np.linalg.norm(self.point[:-1]))
             bound = lower_bound(problem, self.point, table, running)
             if doubt < _NEGLIGIBLE * (self.objective - bound.value):
-                return bound._replace(value=bound.value - doubt)
+                return bound.less(doubt)
         return lower_bound(problem, self.point, table)
 
     def _residual(self) -> float:

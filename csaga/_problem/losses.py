@@ -127,6 +127,7 @@ class Hinge(MarginLoss):
     """The support vector machine's loss, which has a kink."""
 
     is_smooth = False
+    longest_wait = 8  # most rows stay at one end of their range for good
 
     def typical_curvature(self, n_outputs: int, totals: Array) -> float:
         return 2.0  # the squared hinge's

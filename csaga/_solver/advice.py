@@ -1,11 +1,11 @@
 """Says why a fit fell short, and what would help."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from csaga._base import checks
 from csaga._problem.evaluation import Evaluation
 from csaga._solver.options import Options
 from csaga._solver.result import Result
@@ -49,11 +49,11 @@ def _rounding(result: Result, answer: Evaluation, options: Options) -> str:
     )
 
 
-def warn_once(complaints: Sequence[str | None], stacklevel: int = 3) -> None:
-    """One warning for a call, however many of its fits fell short. It points at that call's caller."""
+def warn_once(complaints: Sequence[str | None]) -> None:
+    """One warning for a call, however many of its fits fell short."""
     messages = [message for message in complaints if message]
     if messages:
         from sklearn.exceptions import ConvergenceWarning  # here, so that a fit that converges never loads it
 
         count = f" ({len(messages)} of {len(complaints)} fits fell short.)" if len(complaints) > 1 else ""
-        warnings.warn(messages[0] + count, ConvergenceWarning, stacklevel=stacklevel)
+        checks.warn(messages[0] + count, ConvergenceWarning)

@@ -38,7 +38,7 @@ def _null_slopes(problem: Problem) -> Array:
                 break
             runner.advance(step)
         null = runner.evaluate()
-        slopes = np.abs(null.gradient if null.dual_gradient is None else null.dual_gradient).max(axis=1)
+        slopes = np.abs(null.gradient if null.proof.gradient is None else null.proof.gradient).max(axis=1)
     return slopes[factor > 0] / factor[factor > 0]
 
 
@@ -58,10 +58,14 @@ def span_of(problem: Problem, l1_ratio: float) -> Span:
         sizes = sizes[(factor > 0) & (sizes > 0)] / factor[(factor > 0) & (sizes > 0)]
         if sizes.size == 0:
             return Span(1.0, 1.0, _L1_DEPTH)
-        if l1_ratio < SMALLEST_L1_RATIO:
-            top, typical = float(sizes.sum()), float(np.median(sizes))
-            return Span(top, min(top, typical * len(sizes)), min(top * _L2_DEPTH, typical * _L2_BELOW_TYPICAL))
-    slopes = _null_slopes(problem)
+        whole, typical = float(sizes.sum()), float(np.median(sizes))
+    by_l2 = Span(whole, min(whole, typical * len(sizes)), min(whole * _L2_DEPTH, typical * _L2_BELOW_TYPICAL))
+    if l1_ratio < SMALLEST_L1_RATIO:
+        return by_l2
+    slopes = _null_slopes(problem) / l1_ratio
     top, typical = _zeroing(slopes), float(np.median(slopes[slopes > 0])) if slopes.any() else 1.0
-    bottom = min(top * _L1_DEPTH, typical * _L1_BELOW_TYPICAL)
-    return Span(top / l1_ratio, min(top, _RELEASED * typical) / l1_ratio, bottom / l1_ratio)
+    released, bottom = min(top, _RELEASED * typical), min(top * _L1_DEPTH, typical * _L1_BELOW_TYPICAL)
+    if l1_ratio < 1:  # on small columns, the L2 part is the last to let go
+        released = min(released, by_l2.released / (1 - l1_ratio))
+        bottom = min(bottom, by_l2.bottom / (1 - l1_ratio))
+    return Span(top, released, bottom)

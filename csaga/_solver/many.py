@@ -49,7 +49,9 @@ class Group:
         panel, lanes = self._panel, list(range(len(problems)))
         panel.retarget(problems)
         logs = [Log(options.max_iter, tol, bar) for _ in lanes]
-        schedules = [CheckSchedule(tol / _CAUTION, known) for known in self._gaps_per_signal]
+        schedules = [
+            CheckSchedule(tol / _CAUTION, *known) for known in zip(panel.first_gaps, self._gaps_per_signal, strict=True)
+        ]
         method = "point-saga" if options.method == "auto" else options.method
         outcomes: dict[int, Outcome] = {}
         for epoch in range(1, options.max_iter + 1):

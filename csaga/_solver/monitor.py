@@ -12,7 +12,7 @@ import numpy as np
 from csaga._base.types import Array
 
 HISTORY_FIELDS = [("epoch", "i8"), ("seconds", "f8"), ("objective", "f8"), ("gap", "f8"), ("stage", "U6")]
-_FIRST_GAP = 0.2  # what is usually left after one epoch
+_AFTER_ONE_EPOCH = 0.2  # the share of the gap that is usually left
 _FIRST_CHECK = 12  # epochs after which the prediction is tested, whatever it says
 _SHORTEST_WAIT = 6
 
@@ -20,15 +20,15 @@ _SHORTEST_WAIT = 6
 class CheckSchedule:
     """A check costs half an epoch or more. So predict the gap from a free signal, and check when it should be met."""
 
-    def __init__(self, tol: float, gap_per_signal: float | None = None) -> None:
-        self._tol = tol
+    def __init__(self, tol: float, first_gap: float = 1.0, gap_per_signal: float | None = None) -> None:
+        self._tol, self._first_gap = tol, first_gap
         self.gap_per_signal = gap_per_signal
         self._earliest, self._latest = 1, _FIRST_CHECK
         self._checks = 0
 
     def predicted_gap(self, signal: float) -> float:
         if self.gap_per_signal is None and 0 < signal < math.inf:
-            self.gap_per_signal = _FIRST_GAP / signal
+            self.gap_per_signal = _AFTER_ONE_EPOCH * self._first_gap / signal
         return signal * (self.gap_per_signal or 0.0)
 
     def is_due(self, epoch: int, signal: float) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -11,6 +12,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedKFold, cross_val_score
 
 import csaga
 from csaga._cli import main
@@ -118,3 +122,106 @@ def test_compare_and_demo(run):
     assert list(json.loads(Path("curves.json").read_text())["panels"][0]["curves"]) == list(csaga.compare.METHODS)
     report = json.loads(run("demo --rows 6000 --json").out)
     assert report["gap"] <= 1e-6 and report["held_out_accuracy"] > 0.8
+
+
+def shell(line):
+    return subprocess.run(
+        line.replace("csaga", f"{shlex.quote(sys.executable)} -m csaga"), shell=True, capture_output=True, text=True
+    )
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell")
+def test_redirections_lose_nothing():
+    assert "named twice" in shell("csaga train - -o train < train").stderr and Path("train").read_text() == TRAIN
+    Path("log").write_text("earlier\n")
+    done = shell("csaga train train -o - | csaga predict - train -o /dev/stdout >> log")
+    assert Path("log").read_text() == "earlier\n+1\n-1.0\n+1\n-1.0\n" and "accuracy" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("train several -o m", 1, "need --multilabel"),
+        ("train zero -o m --index-base 1", 1, "but --index-base 1 says"),
+        ("train max_iter -o m", 1, "max_iter, line 1: the label 'l1_ratio'"),
+        ("train weighted -o m", 1, "give the weights with --weights"),
+        (
+            "train train -o m --step-size 0.1 --max-iter 1",
+            0,
+            "--tol 0.0001. Use --step-size auto with --method auto, or raise --max-iter",
+        ),
+        ("train train -o m --loss hinge --method sag", 2, "--method sag with --step-size auto needs a smooth loss"),
+        ("train train -o m --l1-ratio 2", 2, "--l1-ratio must"),
+        ("train train -o m --n-threads 0", 2, "--n-threads must"),
+        ("train train -o m --n-features 0", 2, "--n-features must"),
+        ("train train -o m -c 0", 2, "-c must"),
+        ("train train --cv 1", 2, "--cv must"),
+        ("train train --cv 2 --scoring best", 2, "--scoring best"),
+        ("train train", 2, "-o MODEL"),
+        ("compare train --fractions 2", 2, "--fractions must"),
+        ("demo --rows 1", 2, "--rows must"),
+        ("train train -o folder/", 1, "folder/: Is a directory"),
+        ("train train -o loop", 1, "loop: "),
+        ("train train -o m --weights zero", 1, "--weights needs one number for each of the 4 rows"),
+        ("train train -o m -w7 2", 1, "label 7, which no row has"),
+    ],
+)
+@pytest.mark.filterwarnings("default")
+def test_messages_name_the_commands_own_flags(run, line, code, message):
+    files = {"several": "1,2 1:1\n", "zero": "1 0:1\n-1 2:1\n", "max_iter": "l1_ratio 1:1\n", "weighted": "-1:2 1:1\n"}
+    for name, text in files.items():
+        Path(name).write_text(text)
+    Path("loop").symlink_to("loop")
+    assert message in run(line, code).err
+
+
+def test_liblinears_habits(run):
+    Path("weights").write_text("1\n2\n3\n4\n")
+    Path("more").write_text("+1 5:1\n")
+    assert (
+        json.loads(run("train train more -o m --json").out).items() >= {"rows": 5, "features": 5, "classes": 2}.items()
+    )
+    peer = LogisticRegression(C=3, class_weight={-1: 5}, tol=1e-12).fit(
+        X := csaga.load_libsvm("train")[0], [1, -1, 1, -1], [1, 2, 3, 4]
+    )
+    for flag in ("-w-1 5", "--class-weight -1:5", "--class-weight=+1=1,-1=5"):
+        run(f"train train -o model -c 3 --weights weights {flag}")
+        header, *margins = run("predict model train --margins -o -").out.splitlines()
+        assert header == "+1"
+        assert_allclose(np.loadtxt(margins), peer.decision_function(X), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("default")
+def test_labels_that_are_missing_unknown_or_amounts_get_a_notice(run):
+    run("train train -o model")
+    Path("bare").write_text("1:1\n3:1\n")
+    Path("other").write_text("1 1:1\n0 3:1\n")
+    Path("prices").write_text("".join(f"{1000 + 137 * i} 1:{i}\n" for i in range(30)))
+    bare = run("predict model bare")
+    assert bare.out == "+1\n-1.0\n" and "no label" in bare.err and "accuracy" not in bare.err
+    assert "such as 0, are not among the model's classes (-1.0, +1)" in run("predict model other").err
+    assert (
+        "30 classes in 30 rows. If they are amounts, add --loss squared_error" in run("train prices -o m --alpha 1").err
+    )
+
+
+def test_counts_with_exposure(run):
+    Path("claims").write_text("2\n12 1:1\n")
+    Path("years").write_text("1\n2\n")
+    run("train claims -o model --loss poisson --exposure years --alpha 1e-9")
+    assert_allclose(np.loadtxt(run("predict model claims --exposure years").out.splitlines()), [2, 12])
+    assert "trained with --offset or --exposure" in run("predict model claims").err
+
+
+def test_cross_validation(run):
+    X, y = csaga.datasets.make_text_classification(400, 200, n_classes=3, label_noise=0.2)
+    dump_svmlight_file(X, y, "text")
+    folds = StratifiedKFold(3, shuffle=True, random_state=0)
+    expected = cross_val_score(csaga.SAGAClassifier(alpha=0.01, tol=1e-10), X, y, cv=folds).mean()
+    assert json.loads(run("train text --cv 3 --alpha 0.01 --tol 1e-10 --json").out)["cv_score"] == pytest.approx(
+        expected
+    )
+    report = json.loads(run("train text -o model --alpha auto --l1-ratio 1 --plot search.svg --json").out)
+    assert report["alpha"] == csaga.load_model("model").alpha_ and "feature " in Path("search.svg").read_text()
+    run("train text -o model --multi-class ovr --plot gaps.svg")
+    assert "class 2" in Path("gaps.svg").read_text()

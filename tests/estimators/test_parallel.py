@@ -1,11 +1,8 @@
-"""Threads, processes and a Dask cluster give the bits of a serial fit."""
-
-import os
+"""Threads and processes give the bits of a serial fit."""
 
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
@@ -44,16 +41,3 @@ def test_threads_share_one_prepared_matrix(monkeypatch):
 def test_threads_and_processes_with_read_only_memory_maps(config):
     with joblib.parallel_config(**config):
         assert_same_as_serial()
-
-
-def test_dask_cluster():
-    parent = os.getpid()
-
-    def stop_on_a_worker(progress):
-        return os.getpid() != parent
-
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(**options) as cluster, Client(cluster), joblib.parallel_config(backend="dask"):
-        assert_same_as_serial()
-        model = csaga.SAGARegressor(n_jobs=2, callback=stop_on_a_worker).fit(X, np.eye(4)[Y])
-    assert model.n_iter_.tolist() == [1] * 4

@@ -3,13 +3,14 @@
 import ctypes as c
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_equal
 from reference import LOSSES, loss_and_derivative, make_problem, objective, optimum, recurrence
 
 import csaga
@@ -178,3 +179,47 @@ def test_finite_sum():
     assert x == csaga.minimize_finite_sum(lambda i, x: (i + 1) * x - 1, 3, [1], step_size=0.1, max_iter=2, tol=0).x
     assert create("finite_sum_create", gradient, None, 4, 1, x, K.SAGA, 0.1)[0] == K.CALLBACK_FAILED
     assert create("finite_sum_create", gradient, None, 2**62, 1, x, K.SAGA, 0.1)[0] == K.NO_MEMORY
+
+
+def tuned(X, y, loss=0, start=None, **changes):
+    coef, figures, n_iter = np.zeros(X.shape[1]) if start is None else start[0].copy(), np.zeros(3), np.zeros(1, "i8")
+    figures[0] = 0 if start is None else start[1]
+    arguments = {"weight": None, "offset": None, "loss": loss, "parameter": 1.0, "alpha": 0.05, "l1_ratio": 0.5}
+    arguments |= {"fit_intercept": 1, "tol": 1e-9, "max_iter": 1000, "warm_start": int(start is not None)}
+    matrix = create_csr(X)[1]
+    status = call("fit", matrix, y, *(arguments | changes).values(), coef, figures, figures[1:], figures[2:], n_iter)
+    call("csr_free", matrix)
+    return status, coef, *figures, n_iter[0]
+
+
+@pytest.mark.parametrize(("number", "loss"), list(enumerate([*LOSSES, "hinge", "poisson"])))
+@pytest.mark.parametrize("types", [("f4", "i8"), ("f8", "i4")])
+def test_the_tuned_fit_is_solves(number, loss, types):
+    dense, y = make_problem(loss)
+    X, weight, offset = sp.csr_array(dense.astype(types[0])), np.arange(40.0) % 3, np.sin(np.arange(40.0))
+    X.indices, X.indptr = X.indices.astype(types[1]), X.indptr.astype(types[1])
+    with ThreadPoolExecutor(2) as pool:
+        found, again = pool.map(lambda _: tuned(X, y, number, weight=weight, offset=offset), range(2))
+    problem = {"alpha": 0.05, "l1_ratio": 0.5, "sample_weight": weight, "offset": offset}
+    peer = csaga.solve(X, y, loss=loss, method="auto", order="reshuffle", tol=1e-9, **problem)
+    assert_equal(found, again)
+    assert_equal(found, (K.OK, peer.coef, peer.intercept, peer.objective, peer.gap, peer.n_iter))
+    assert found[3] == pytest.approx(objective(dense, y, found[1], found[2], loss, **problem))
+
+
+def test_the_tuned_fit_starts_warm_and_says_what_went_wrong():
+    dense, y = make_problem("log_loss")
+    X, not_converged, bad_stop = sp.csr_array(dense), 19, 20
+    assert tuned(X, y, start=tuned(X, y)[1:3], tol=1e-6)[-1] == 0
+    status, coef, *_ = tuned(X, y, max_iter=1)
+    assert status == not_converged and coef.any()
+    for status, changes in [
+        (K.BAD_LOSS, {"loss": 99}),
+        (K.BAD_TARGET, {"loss": 7}),
+        (K.BAD_PENALTY, {"alpha": -1.0}),
+        (K.BAD_WEIGHT, {"weight": 0 * y}),
+        (K.BAD_VALUE, {"offset": np.nan * y}),
+        (bad_stop, {"tol": -1.0}),
+    ]:
+        assert_equal(tuned(X, y, **changes)[:2], (status, np.zeros(12)))
+    assert create_solver(X, y, loss=6)[0] == K.BAD_METHOD

@@ -2,12 +2,13 @@
 
 import pytest
 from reference import objective, optimum, solver_loss
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression, Ridge
 
 import csaga
 
 RCV1, COVTYPE = "rcv1_subsets.binary.bz2", "covtype.binary.scale.bz2"
 LOSS_OF = {"dna.scale": "multinomial", "news20.bz2": "multinomial", "abalone.trn.bz2": "squared_error"}
+L1 = {"penalty": "l1"} if LogisticRegression().penalty == "l2" else {"l1_ratio": 1}  # it changed in scikit-learn 1.8
 SMALL = ["mushrooms", "australian_scale", "australian", "w8a", "dna.scale", "abalone.trn.bz2"]
 
 
@@ -33,7 +34,33 @@ def test_default_csaga_needs_at_most_100_epochs(real_data, name, scale):
     assert csaga.solve(X, y, alpha=scale / len(y), fit_intercept=False, tol=1e-6, max_iter=100).converged
 
 
-def test_the_warning_blames_a_bad_stored_order(real_data):
+def test_rows_stored_in_runs_converge_in_that_order(real_data):
     X, y = real_data(COVTYPE)
-    with pytest.warns(ConvergenceWarning, match="stored order.*'shuffle-once'"):
-        csaga.solve(X, y, alpha=1 / len(y), order="cyclic", max_iter=8)
+    assert csaga.solve(X, y, alpha=1 / len(y), order="cyclic", tol=1e-6, max_iter=30).converged
+
+
+@pytest.mark.parametrize(
+    ("name", "loss"),
+    [
+        ("adult", "log_loss"),
+        ("leukemia", "log_loss"),
+        *((name, "squared_error") for name in ("adult", "ames", "leukemia")),
+    ],
+)
+@pytest.mark.parametrize("l1_ratio", [0.0, 1.0])
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_raw_tables_are_proved(real_data, name, loss, l1_ratio, is_dense, mode):
+    X, y = real_data(f"{name}.raw.bz2")
+    result = csaga.solve(X.toarray() if is_dense else X, y, loss=loss, alpha=1 / len(y), l1_ratio=l1_ratio, **mode)
+    value = objective(X, y, result.coef, result.intercept, loss, 1 / len(y), l1_ratio)
+    assert result.converged and value == pytest.approx(result.objective, rel=1e-8)
+    if loss == "squared_error" and l1_ratio == 0 and is_dense:
+        peer = Ridge(solver="svd").fit(X.toarray(), y)
+        assert 1 - objective(X, y, peer.coef_, peer.intercept_, loss, 1 / len(y)) / value <= result.gap + 1e-9
+
+
+def test_l1_at_a_small_alpha_is_proved(real_data, mode):
+    X, y = real_data(RCV1)
+    peer = LogisticRegression(C=10, solver="liblinear", fit_intercept=False, tol=1e-5, **L1).fit(X, y)
+    result = csaga.solve(X, y, alpha=0.1 / len(y), l1_ratio=1, fit_intercept=False, **mode)
+    assert 1 - objective(X, y, peer.coef_[0], 0, "log_loss", 0.1 / len(y), 1) / result.objective <= result.gap <= 1e-6

@@ -40,8 +40,8 @@ def product(problem: Problem) -> float:
     return (entries + _ROW * data.n_rows / 2) * lanes + _COEFFICIENT * data.n_columns * problem.n_outputs / 2
 
 
-def hessian_product(problem: Problem) -> float:
-    return 2 * product(problem) + _PYTHON / 2
+def hessian_product(problem: Problem, share: float) -> float:
+    return 2 * share * product(problem) + _PYTHON / 2
 
 
 def epoch(problem: Problem, is_round: bool) -> float:
@@ -52,15 +52,14 @@ def newton_step(problem: Problem, system: float) -> float:
     return system + 4 * product(problem) + 8 * _PYTHON
 
 
-def gram(problem: Problem, size: int) -> float:
-    """Building and factorising the Hessian in this many coefficients."""
+def gram(problem: Problem, size: int, share: float = 1.0) -> float:
+    """Building and factorising the Hessian in this many coefficients, whose columns have this share of the entries."""
     data, n_outputs = problem.data, problem.n_outputs
     if size > LARGEST_SYSTEM or not data.is_local:  # only vectors may travel
         return math.inf
     width = min(size, data.n_columns + 1)
-    share = (width / (data.n_columns + 1)) ** 2
     one = (
-        _pairs(data, data.pairs * share * (1 + width / _CACHED_WIDTH), data.n_rows * width * width)
+        _pairs(data, data.pairs * share**2 * (1 + width / _CACHED_WIDTH), data.n_rows * width * width)
         + data.n_entries * _DENSE_ENTRY
         + 5 * width**2
     )
@@ -91,18 +90,18 @@ def newton_steps(error: float, tol: float) -> float:
     return 1 + max(0, math.ceil(math.log2(math.log(tol / 3) / math.log(min(3 * error, 0.6)))) - 1)
 
 
-def is_time_to_finish(error: float, rate: float, tol: float, needed: float, step_cost: float) -> bool:
+def is_time_to_finish(error: float, rate: float, tol: float, needed: float, step_cost: float, is_exact: bool) -> bool:
     """Whether Newton steps from here beat both more epochs first, and epochs alone.
 
     An epoch multiplies the relative `error` by `rate`, and epochs alone must bring it to `needed`. A Newton step costs
-    `step_cost` epochs.
+    `step_cost` epochs, and if it `is_exact`, one is enough.
     """
-    if not rate < 1:
-        return True
     error, tol = max(error, 1e-100), min(tol, 0.1)
     alone = 1 + max(math.log(needed / error) / math.log(rate), 0)
-    now = step_cost * newton_steps(error, tol)
+    now = step_cost * (1 if is_exact else newton_steps(error, tol))
     if alone <= now:
         return False
+    if is_exact:
+        return True
     waits = range(1, min(math.ceil(now), _LONGEST_PLAN))
     return all(now <= wait + step_cost * newton_steps(max(error * rate**wait, 1e-100), tol) for wait in waits)

@@ -1,7 +1,5 @@
 """The rows' curvatures as a Newton step should see them, which is not always as they are."""
 
-import os
-
 import numpy as np
 
 from csaga._base.types import Array
@@ -12,9 +10,8 @@ from csaga._problem.spread import Kept, Spread
 
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-12  # see batch_curvatures in losses.pxd
 _FULL_STEP = 0.9
-_FADING = float(os.environ.get("FA", 0.25))  # of a floor, in each step
-# A row is left out if its curvature is below this share of the mean, and also small beside the penalty's.
-_FLAT, _BESIDE_PENALTY = float(os.environ.get("FL", 0.2)), float(os.environ.get("BP", 1))
+_FADING = 0.25  # of a floor, in each step
+_END_GAME = 1e-3  # below this gain both aids fade faster, since a proof needs the true curvatures
 
 
 class Curvatures:
@@ -26,13 +23,14 @@ class Curvatures:
         self._floors: Spread | None = None
 
     def at(self, point: Evaluation, flat: float) -> Spread:
+        """A row is left out if its curvature is below the share `flat` of the mean, and also below the penalty's."""
         problem = point.problem
         curvatures, total = problem.shards.map(
             _curvatures, point.margins, point.derivatives, self._damping, self._floors
         )
         if not flat or problem.loss.is_quadratic:
             return curvatures
-        penalty = problem.data.n_rows * (problem.penalty.l1 + problem.penalty.l2) * _BESIDE_PENALTY
+        penalty = problem.data.n_rows * (problem.penalty.l1 + problem.penalty.l2)
         if problem.penalty.factor is not None:
             penalty *= problem.penalty.factor.min()
         mean = total / (problem.data.n_rows * problem.n_outputs)
@@ -40,14 +38,16 @@ class Curvatures:
 
     def learn(self, start: Evaluation, curvatures: Spread, moves: Spread, length: float, gain: float) -> None:
         """From a step that the line search gave this length."""
-        self._damping *= min(0.1, max(100 * gain, 1e-3)) if length > _FULL_STEP else max(1.0, 0.35 / max(length, 1e-3) ** 1.5)
-        self._damping = min(max(self._damping, _LEAST_DAMPING), 1.0)
-        fading = min(_FADING, float(os.environ.get("FG", 300)) * max(gain, 0.0))  # a proof needs the true curvatures
-        if length <= _FULL_STEP and not os.environ.get("NOFLOOR"):
+        haste = min(max(gain / _END_GAME, 0.0), 1.0)
+        if length <= _FULL_STEP:
+            self._damping = min(self._damping * max(1.0, (0.5 / max(length, 1e-3)) ** 1.5), 1.0)
+            # A little beyond the best length, the rows that were to blame have shown themselves.
             arguments = start.margins, start.derivatives, curvatures, moves, min(1.0, 4 * length), self._floors
             self._floors = start.problem.shards.map(_secants, *arguments)
-        elif self._floors is not None:
-            self._floors = self._floors.map(_faded, fading) if fading > 1e-3 else None
+            return
+        self._damping = max(self._damping * max(haste, 0.01) / 10, _LEAST_DAMPING)
+        if self._floors is not None:
+            self._floors = self._floors.map(_faded, _FADING * haste) if haste > 0.01 else None
 
 
 def relative_moves(curvatures: Array, moves: Array) -> Array:

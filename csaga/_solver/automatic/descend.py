@@ -95,7 +95,7 @@ class RandomOrder(Descent):
         longest = self.problem.loss.longest_wait
         if not isinstance(self.steps, SharedStep):
             return None
-        if self._age < 2 or longest == 1 or self.steps.relative < RESTING_STEP:
+        if self._age < 2 or longest == 1 or (self.steps.relative < RESTING_STEP and self.problem.loss.is_smooth):
             return self._weighted_rows
         rows = due_rows(activities(self._shard.view, self._kernel.table, self._row_sizes), number, longest)
         return rows if len(rows) else None

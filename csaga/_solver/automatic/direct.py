@@ -24,8 +24,6 @@ _WORTH_UPDATING = 0.25  # a factor that would change by more than this share is 
 
 
 class Gram(Hessian):
-    is_direct = True
-
     def __init__(self, problem: Problem, entries: Array, curvatures: Spread) -> None:
         super().__init__(curvatures)
         places, outputs = np.divmod(entries, problem.n_outputs)

@@ -5,7 +5,6 @@ iterate, where an iterate's own derivatives are only as good as the square root 
 """
 
 import math
-import os
 
 import numpy as np
 
@@ -27,6 +26,9 @@ from csaga._solver.automatic.systems import STALE, Systems
 _FORCING = {"iterative": 1e-2, "columns": 1e-6, "rows": 1e-6}
 _WORTH = 0.1  # or until a search for the support adds less than this share to the decrease
 _PATIENCE = 4  # steps without any progress after which rounding is to blame
+_LONG_STEP = 1.25
+_NEARLY_DONE = 0.02  # a gain below which the working set is probably complete
+_PROOF_SHARE = 0.6  # of tol, that the last step's own inexactness may use
 _REFINEMENTS = 2
 
 
@@ -35,11 +37,15 @@ class Finish:
         self.systems = Systems()
         self.restart()
 
-    def restart(self) -> None:
-        """For another alpha. The Hessian and its factorisation stay for as long as they serve."""
+    def restart(self, trend: Array | None = None) -> None:
+        """For another alpha. The Hessian and its factorisation stay for as long as they serve.
+
+        `trend` is how the answer moved from the alpha before, and so a good guess at how it will move now.
+        """
+        self._trend = trend
         self._steps = self._idle_steps = self._failed_proofs = 0
         self._lowest_gap = self._gain = math.inf
-        self._may_reuse, self._hessian_id = True, 0
+        self._may_reuse = True
 
     @property
     def is_stalled(self) -> bool:
@@ -47,7 +53,7 @@ class Finish:
 
     @property
     def is_polished(self) -> bool:
-        return self._gain < NOISE
+        return self._gain < NOISE or self._lowest_gap < EPSILON  # only an objective of zero gets below that
 
     def step(self, working: WorkingSet, current: Evaluation, tol: float) -> Evaluation:
         """Returns a point that is no worse, with its gap."""
@@ -57,22 +63,12 @@ class Finish:
             found, length = current, 0.0
         # A row deep in a loss's tail can hold a column back while it changes no digit of the objective.
         has_progressed = (
-            found.objective < current.objective * (1 - NOISE) or found.gap < 0.9 * self._lowest_gap or length > 2
+            found.objective < current.objective * (1 - NOISE)
+            or found.gap < 0.9 * self._lowest_gap
+            or length > _LONG_STEP
         )
         self._steps, self._idle_steps = self._steps + 1, 0 if has_progressed else self._idle_steps + 1
         self._lowest_gap = min(self._lowest_gap, found.gap)
-        if os.environ.get("DBG"):
-            print(
-                "newton",
-                self.systems.way,
-                len(working.entries),
-                working.problem.data.n_entries,
-                "nz",
-                np.count_nonzero(found.point),
-                "t %.3g gain %.1e gap %.1e left %.0f"
-                % (length, self._gain, found.gap, getattr(self.systems._hessian, "budget", 0)),
-                found.objective,
-            )
         return found
 
     def _step(self, working: WorkingSet, current: Evaluation, tol: float) -> tuple[Evaluation, float]:
@@ -80,8 +76,8 @@ class Finish:
         hessian = self.systems.at(working, start, self._steps, self._may_reuse, is_careful=self._idle_steps > 0)
         model = Model(start, entries, hessian)
         x, gain, is_last = self._minimise(working, start, hessian, model, tol)
-        is_reused, self._hessian_id = id(hessian) == self._hessian_id, id(hessian)
-        self._may_reuse = problem.loss.is_quadratic or (not is_reused or gain < STALE * self._gain) and not costs.is_tiny(working.whole)
+        has_served = not self.systems.is_reused or gain < STALE * self._gain
+        self._may_reuse = problem.loss.is_quadratic or (has_served and not costs.is_tiny(working.whole))
         self._gain = gain
 
         direction = _direction(working, x - model.start)
@@ -113,13 +109,16 @@ class Finish:
         """The model's minimum, its relative gain, and whether the step should be the last."""
         rough = _FORCING[self.systems.way] * model.first_size()
         worth = _WORTH if model.has_kinks else ROUNDING
-        x, slope, is_met = hessian.minimise(model, model.start, model.gradient, lambda v: model.size(v) <= rough, worth)
+        x, slope = self._first_guess(working, hessian, model)
+        x, slope, is_met = hessian.minimise(model, x, slope, lambda v: model.size(v) <= rough, worth)
         gain = model.decrease(x, slope) / max(start.objective, 1e-300)
         # At best a step leaves an error of about the square of its gain. The step before shows if it is slower.
         left = gain * max(3 * gain, min(abs(gain) / max(self._gain, 1e-300), 1.0) ** 1.5)
-        is_last = left <= tol or (isinstance(hessian, Gram) and start.problem.loss.is_quadratic)
+        is_last = left <= tol or (
+            start.problem.loss.is_quadratic and (isinstance(hessian, Gram) or gain < _NEARLY_DONE)
+        )
         if is_met and is_last:
-            is_provable = _proof_goal(start, model, tol / 4 ** (1 + min(self._failed_proofs, 8)))
+            is_provable = _proof_goal(start, model, _PROOF_SHARE * tol / 4 ** min(self._failed_proofs, 8))
             if not is_provable(model.violations(x, slope)):
                 x, slope, _ = hessian.minimise(model, x, slope, is_provable, ROUNDING)
         if isinstance(hessian, Gram) and (self._failed_proofs or gain < 0):
@@ -128,6 +127,20 @@ class Finish:
             x, slope = exact.descend_face(model, x, model.slope(x), lambda _: False, math.inf)
         gain = model.decrease(x, slope) / max(start.objective, 1e-300)
         return (x, gain, is_last) if gain > 0 else (model.start, 0.0, is_last)
+
+    def _first_guess(self, working: WorkingSet, hessian: Hessian, model: Model) -> tuple[Array, Array]:
+        trend, self._trend = self._trend, None
+        if trend is None or isinstance(hessian, Gram):
+            return model.start, model.gradient
+        move = (trend if working.places is None else trend[working.places]).ravel()[working.entries]
+        move *= model.face(model.start)
+        bend = move @ (model.slope(model.start + move) - model.gradient)
+        if not bend > 0:
+            return model.start, model.gradient
+        x = model.start - (model.violations(model.start, model.gradient) @ move) / bend * move
+        x[model.signs(model.start) * x < 0] = 0
+        slope = model.slope(x)
+        return (x, slope) if model.decrease(x, slope) > 0 else (model.start, model.gradient)
 
     def _prove(
         self, working: WorkingSet, hessian: Hessian, found: Evaluation, dual: Spread, tol: float, rounding: float
@@ -153,7 +166,7 @@ class Finish:
                 if pinned.any() and fits_budget(problem, np.count_nonzero(pinned)):
                     bound = lower_bound(problem, found.point, dual, pinned=pinned)
                     best = bound if bound.value > best.value else best
-        found.accept(best._replace(value=best.value - rounding))
+        found.accept(best.less(rounding))
 
 
 def _direction(working: WorkingSet, of_entries: Array) -> Direction:

@@ -75,7 +75,6 @@ class Hessian(ABC):
     """Of the mean loss, in the movable coefficients. Each kind has its own way to minimise a model."""
 
     diagonal: Array
-    is_direct = False  # whether it solves to rounding error at no extra cost
 
     def __init__(self, curvatures: Spread) -> None:
         self.curvatures = curvatures

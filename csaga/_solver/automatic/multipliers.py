@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.certificate import dual_value
 from csaga._problem.evaluation import EPSILON, Evaluation, evaluate
 from csaga._problem.losses import Loss
 from csaga._problem.problem import Problem, Shard
@@ -53,7 +52,7 @@ class Multipliers(Runner):
             self.signal = self._inner.signal
         if not self._is_smoothed and (self._inner.is_finishing or data.has_fixed_order or not data.is_whole):
             found = self.evaluate()
-            self._smooth(found.point, found.gap, found.dual if self._inner.stage == "epoch" else None)
+            self._smooth(found.point, found.gap, found.proof.dual if self._inner.stage == "epoch" else None)
         if self._is_smoothed:
             self._advance_smoothed(number)
         self.stage = self._inner.stage
@@ -73,7 +72,7 @@ class Multipliers(Runner):
             self._idle = 0 if gap < 0.9 * self._last_gap or self.tol == 0 else self._idle + (self._width == _WIDTHS[1])
             if gap * _NARROWING > self._last_gap and self.tol > 0:
                 self._width = max(self._width / _NARROWING, _WIDTHS[1])
-            self._smooth(solved.point, gap, solved.dual or solved.derivatives)
+            self._smooth(solved.point, gap, solved.proof.dual or solved.derivatives)
             self._is_due = True
 
     def _smooth(self, point: Array, gap: float, dual: Spread | None) -> None:
@@ -103,11 +102,10 @@ class Multipliers(Runner):
             bound, own = self._best.bound, evaluate(self.problem, found.point)
             self._best = own if own.objective <= self._best.objective else self._best
             self._best.bound = bound
-            if found.dual is not None and found.dual_gradient is not None:
-                # At a kink, the rounding of a margin goes into the loss whole.
-                sizes = self.problem.data.statistics(False).mean_square
-                rounding = 2 * EPSILON * (1 + abs(found.point[-1, 0]) + math.sqrt(sizes @ found.point[:-1, 0] ** 2))
-                self._best.accept(dual_value(self.problem, found.dual, found.dual_gradient, rounding))
+            # At a kink, the rounding of a margin goes into the loss whole.
+            sizes = self.problem.data.statistics(False).mean_square
+            rounding = 2 * EPSILON * (1 + abs(found.point[-1, 0]) + math.sqrt(sizes @ found.point[:-1, 0] ** 2))
+            self._best.accept(found.proof.on(self.problem).less(rounding))
         return self._best
 
 

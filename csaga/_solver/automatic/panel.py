@@ -10,6 +10,7 @@ from csaga._base.types import Array
 from csaga._native import panel, passes
 from csaga._native.between_epochs import due_rows
 from csaga._native.views import ProblemView
+from csaga._problem.certificate import balanced, dual_value
 from csaga._problem.evaluation import Evaluation, evaluate
 from csaga._problem.problem import Problem
 from csaga._problem.spread import Spread
@@ -51,14 +52,14 @@ class Panel:
         for lane, (problem, start) in enumerate(zip(problems, starts, strict=True)):
             self._records[:, 1, lane], self._records[:, 2, lane] = problem.shard.y, problem.shard.weight_column[:, 0]
             self._fields[:, 0, lane] = (problem.null_point() if start is None else start)[:, 0]
+        self.first_gaps = [1.0] * count
         if any(start is not None for start in starts):
-            tables = np.zeros((first.data.n_rows, N_LANES))
-            tables[:, :count] = np.hstack(
-                [found.derivatives.parts[0] for found in self._evaluate(problems, range(count))]
-            )
-            self._records[:, 0] = tables
-            self._fields[:, 1] = passes.transposed_product(self._shard.view, tables) / first.data.n_rows
-            self._age = 1
+            found, tables = self._evaluate(problems, range(count)), np.zeros((first.data.n_rows, N_LANES))
+            self._records[:, 0, :count] = tables[:, :count] = np.hstack([each.derivatives.parts[0] for each in found])
+            self._fields[:, 1] = gradients = passes.transposed_product(self._shard.view, tables) / first.data.n_rows
+            for lane, each in enumerate(found):
+                each.known_gradient = gradients[:, lane, None].copy()
+            self._age, self.first_gaps = 1, [each.gap for each in found]
         self._previous = self._fields[:-1, 0].copy()
 
     def retarget(self, problems: Sequence[Problem]) -> None:
@@ -90,11 +91,14 @@ class Panel:
 
     def evaluate(self, lanes: Sequence[int]) -> list[Evaluation]:
         """In double precision, with each lane's table as its dual point."""
-        tables = self._records[:, 0].astype(np.float64)
-        gradients = passes.transposed_product(self._shard.view, tables) / len(tables)
+        duals, tables = {}, np.zeros((len(self._records), N_LANES))
+        for lane in lanes:
+            duals[lane] = balanced(self._problems[lane], self._spread(self._records[:, 0], lane))
+            tables[:, lane] = duals[lane].parts[0][:, 0]
+        gradients = passes.transposed_product(self._shard.view, tables).T / len(tables)
         found = self._evaluate(self._problems, lanes)
         for lane, each in zip(lanes, found, strict=True):
-            each.offer(self._spread(tables, lane), gradients[:, lane, None].copy(), is_exact=True)
+            each.accept(dual_value(each.problem, duals[lane], gradients[lane, :, None].copy()))
         return found
 
     def _evaluate(self, problems: Sequence[Problem], lanes: Sequence[int]) -> list[Evaluation]:
@@ -105,4 +109,4 @@ class Panel:
         return [evaluate(problems[k], points[:, k, None], margins=self._spread(margins, k)) for k in lanes]
 
     def _spread(self, per_row: Array, lane: int) -> Spread:
-        return Spread(self._problems[0].shards.home, [per_row[:, lane, None].copy()])
+        return Spread(self._problems[0].shards.home, [per_row[:, lane, None].astype(np.float64)])

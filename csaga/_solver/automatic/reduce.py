@@ -16,6 +16,7 @@ from csaga._problem.spread import Kept
 _SAMPLED_ROWS = 9
 _NEARLY_CONSTANT = 0.01  # a spread below this share of a column's size costs Newton's method four digits
 _NEAR_THRESHOLD = 0.8  # a zero whose gradient is this share of its threshold may well move soon
+_SPARE_THRESHOLD, _SPARE = 0.3, 3  # a copy for Newton steps takes up to 3 times as many, down to this share
 _SMALLEST_SET = 48  # coefficients
 _WORTH_COPYING = 0.75  # a copy must shed a quarter of the entries or of the columns
 _WORTH_SHRINKING = 0.5
@@ -88,8 +89,18 @@ class WorkingSet:
         outputs, columns = np.nonzero(marks.T)
         return columns * marks.shape[1] + outputs
 
+    @cached
+    def share(self) -> float:
+        """Of the copy's entries, in the columns that may move."""
+        data = self.problem.data
+        return (
+            1.0 if self.movable is None else float(data.counts[self.movable.any(axis=1)].sum() / max(data.n_entries, 1))
+        )
+
     def retargeted(self, whole: Problem) -> "WorkingSet":
         """For the same data and another alpha."""
+        if whole.penalty.l1 == 0 and self.movable is not None:
+            return WorkingSet(whole, whole)
         penalty = replace(self.problem.penalty, l1=whole.penalty.l1, l2=whole.penalty.l2)
         other = replace(
             self, whole=whole, problem=whole if self.places is None else replace(self.problem, penalty=penalty)
@@ -114,7 +125,7 @@ class WorkingSet:
         return whole
 
 
-def select(old: WorkingSet | None, at: Evaluation, growth: float) -> WorkingSet:
+def select(old: WorkingSet, at: Evaluation, growth: float) -> WorkingSet:
     """The support, and the zeros that come nearest to moving, up to `growth` times as many. Returns `old` if it serves.
 
     This is the working set of Blitz and celer (Johnson and Guestrin 2015; Massias, Gramfort and Salmon 2018). A wrong
@@ -122,24 +133,29 @@ def select(old: WorkingSet | None, at: Evaluation, growth: float) -> WorkingSet:
     """
     whole, penalty = at.problem, at.problem.penalty
     if penalty.l1 == 0:
-        return old or WorkingSet(whole, whole)
-    gradient = (at.gradient if at.dual_gradient is None else at.dual_gradient)[:-1]
+        return old
+    gradient = (at.gradient if at.proof.gradient is None else at.proof.gradient)[:-1]
     scores = (-gradient if penalty.positive else np.abs(gradient)) / penalty.l1
     if penalty.factor is not None:
         scores /= np.maximum(penalty.factor, 1e-100)[:, None]
         scores[penalty.factor == 0] = np.inf
     in_use = at.point[:-1] != 0
     scores[in_use] = np.inf
-    wanted = np.flatnonzero(scores >= _NEAR_THRESHOLD)
-    scores = scores.ravel()[wanted]
+    scores = scores.ravel()
     most = max(_SMALLEST_SET, growth * np.count_nonzero(scores == np.inf))
-    if len(wanted) > most:
-        best = np.sort(np.argpartition(-scores, math.floor(most))[: math.floor(most)])
-        wanted, scores = wanted[best], scores[best]
+    wanted = _best(scores, _NEAR_THRESHOLD, most)
     columns, outputs = np.divmod(wanted, whole.n_outputs)
-    if old is not None and _serves(old, columns[scores > 1], outputs[scores > 1], len(wanted)):
+    is_needed = scores[wanted] > 1
+    if _serves(old, columns[is_needed], outputs[is_needed], len(wanted)):
         return old
-    return _holding(old or WorkingSet(whole, whole), columns, outputs)
+    # Newton steps pay little for a column that is copied but not moved, and it may save the next copy.
+    copied = wanted if growth == math.inf else _best(scores, _SPARE_THRESHOLD, _SPARE * max(len(wanted), _SMALLEST_SET))
+    return _holding(old, columns, outputs, copied // whole.n_outputs)
+
+
+def _best(scores: Array, lowest: float, most: float) -> Array:
+    found = np.flatnonzero(scores >= lowest)
+    return found if len(found) <= most else np.sort(found[np.argpartition(-scores[found], int(most))[: int(most)]])
 
 
 def _positions(old: WorkingSet, columns: Array) -> Array | None:
@@ -157,15 +173,19 @@ def _serves(old: WorkingSet, columns: Array, outputs: Array, n_wanted: int) -> b
     return len(old.entries) * _WORTH_SHRINKING <= max(n_wanted, _SMALLEST_SET)
 
 
-def _holding(old: WorkingSet, columns: Array, outputs: Array) -> WorkingSet:
+def _holding(old: WorkingSet, columns: Array, outputs: Array, spare: Array) -> WorkingSet:
     whole = old.whole
-    distinct = np.unique(columns) if len(columns) else np.arange(1)
-    source = old if (positions := _positions(old, distinct)) is not None else WorkingSet(whole, whole)
-    positions = distinct if positions is None else positions
-    data, problem, places = source.problem.data, source.problem, source.places
+    if _positions(old, columns) is None:
+        old = WorkingSet(whole, whole)
+    distinct = np.union1d(columns, spare) if len(spare) else np.arange(1) if old.places is None else old.places[:1]
+    if old.places is not None:
+        distinct = distinct[old.places[np.searchsorted(old.places, distinct)] == distinct]
+    positions = _positions(old, distinct)
+    assert positions is not None
+    data, problem, places = old.problem.data, old.problem, old.places
     n_entries = int(data.counts[positions].sum())
-    is_smaller = n_entries < _WORTH_COPYING * data.n_entries or len(distinct) < _WORTH_COPYING * data.n_columns
-    if is_smaller and may_copy(data, n_entries):
+    is_smaller = n_entries < _WORTH_COPYING * data.n_entries or len(distinct) < _WORTH_SHRINKING * data.n_columns
+    if is_smaller and len(distinct) and may_copy(data, n_entries):
         problem, places = problem.with_columns(positions), np.append(distinct, whole.data.n_columns)
     movable = np.zeros((problem.data.n_columns, whole.n_outputs), bool)
     movable[columns if places is None else np.searchsorted(places, columns), outputs] = True

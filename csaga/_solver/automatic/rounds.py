@@ -5,7 +5,7 @@ A round averages their moves, and then minimises the objective over that move an
 subspace optimisation does (Narkiss and Zibulevsky 2005). The objective cannot rise.
 """
 
-import os
+import math
 from collections import deque
 
 import numpy as np
@@ -18,10 +18,10 @@ from csaga._solver.automatic.descend import NOISE, Descent
 from csaga._solver.automatic.search import Direction, combined, search_line, search_subspace
 from csaga._solver.automatic.steps import Steps
 
-_MEMORY = int(os.environ.get("MEM", 5))  # past steps in the search
-_FIRST_SHARE = float(os.environ.get("FS", 1))
-_TARGET = float(os.environ.get("TG", 1.2))
-_POWER = float(os.environ.get("PW", 0.5))
+_MEMORY = 5  # past steps in the search
+# The search stretches a move that was too cautious. A length below this says that the step was too bold.
+_GOOD_LENGTH = 1.2
+_STEP_CHANGES = (1 / 4, 2.0)  # in one round
 
 
 class Rounds(Descent):
@@ -47,30 +47,22 @@ class Rounds(Descent):
 
     def epoch(self, number: int) -> None:
         problem, start, steps = self.problem, self._best, self.steps
-        n_shards = problem.data.n_shards
-        steps.set(self.step_factor * _FIRST_SHARE * n_shards ** float(os.environ.get("SP", 0.5)) * steps.suggested())
+        # Averaging divides each shard's move, and a longer step makes up for some of that.
+        steps.set(self.step_factor * math.sqrt(problem.data.n_shards) * steps.suggested())
         # Far from the optimum a table would only add noise.
-        table, gradient = (
-            (None, None) if self._is_cold and not os.environ.get("NC") else (start.derivatives, start.gradient)
-        )
+        table, gradient = (None, None) if self._is_cold else (start.derivatives, start.gradient)
         move, self._table = problem.shards.map(_epoch, table, steps, start.point, gradient, number)
-        self._is_cold = False
-        move /= problem.data.n_rows
-        move[:-1] = (
-            np.where(np.abs(start.point + move) < 1e-14 * np.abs(move), -start.point, move)[:-1]
-            if problem.penalty.has_kinks
-            else move[:-1]
-        )
+        move, self._is_cold = move / problem.data.n_rows, False
+        if problem.penalty.has_kinks:  # the mean of zeros must be zero
+            np.copyto(move, -start.point, where=np.abs(start.point + move) < NOISE * np.abs(move))
         length, found = 0.0, None
         if np.isfinite(move.sum()):
             length, found = self._search(Direction(move, problem.margin_moves(move)))
         if found is not None and found.objective <= start.objective * (1 + NOISE):
             self._best, self._is_fresh = found, found.known_gradient is not None
             self.signal = max(start.objective - found.objective, 0.0)
-        self.step_factor *= min(max(max(length, 0) / _TARGET, 1 / 16), 4) ** _POWER
-        self.step_factor = min(max(self.step_factor, 1e-12), float(os.environ.get("MX", 1)))
-        if os.environ.get("DBG"):
-            print(number, "len %.2f rel %.3f" % (length, steps.relative), self._best.objective)
+        change = min(max(math.sqrt(max(length, 0) / _GOOD_LENGTH), _STEP_CHANGES[0]), _STEP_CHANGES[1])
+        self.step_factor = min(max(self.step_factor * change, 1e-12), 1.0)
 
     def _search(self, newest: Direction) -> tuple[float, Evaluation]:
         """The length along the newest move, and the point that was found."""

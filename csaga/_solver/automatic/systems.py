@@ -11,8 +11,9 @@ from csaga._solver.automatic import costs
 from csaga._solver.automatic.curvature import Curvatures
 from csaga._solver.automatic.direct import Gram
 from csaga._solver.automatic.few_rows import Woodbury
-from csaga._solver.automatic.iterative import ByColumns, ByRows, Iterative
+from csaga._solver.automatic.iterative import Iterative
 from csaga._solver.automatic.model import Hessian
+from csaga._solver.automatic.products import ByColumns, ByRows
 from csaga._solver.automatic.reduce import WorkingSet, may_copy
 
 _TYPICAL_PRODUCTS = 8  # of an iterative step on well-scaled data
@@ -28,7 +29,7 @@ class Systems:
     """The ways are "columns" (a Gram matrix), "rows" (Woodbury's identity) and "iterative"."""
 
     def __init__(self) -> None:
-        self.curvatures, self.way = Curvatures(), "columns"
+        self.curvatures, self.way, self.is_reused = Curvatures(), "columns", False
         self._hessian: Hessian | None = None
         self._woodbury: Woodbury | None = None
         self._entries: Array | None = None
@@ -45,9 +46,9 @@ class Systems:
             by_rows = (
                 _TYPICAL_PRODUCTS * costs.few_rows(problem, 1) if penalty.has_kinks else costs.few_rows(problem, 4)
             )
-        iterative = self._products * costs.hessian_product(problem) + costs.UNNOTICED
+        iterative = self._products * costs.hessian_product(problem, working.share) + costs.UNNOTICED
         return {
-            "columns": costs.gram(problem, len(working.entries)),
+            "columns": costs.gram(problem, len(working.entries), working.share),
             "rows": doubt * by_rows,
             "iterative": doubt * iterative,
         }
@@ -62,7 +63,7 @@ class Systems:
             self._products = 2 * max(self._products, used) if old.budget <= 0 else (self._products + used) / 2
         if entries is not self._entries:
             self._entries, self._woodbury, old = entries, None, None
-        prices = self.prices(working, steps_taken)
+        prices, self.is_reused = self.prices(working, steps_taken), False
         self.way = (
             "columns" if isinstance(old, Gram) and problem.loss.is_quadratic else min(prices, key=prices.__getitem__)
         )
@@ -70,17 +71,20 @@ class Systems:
             self.way = next(way for way, price in prices.items() if price < math.inf)
         flat = 0.0 if is_careful or costs.is_tiny(working.whole) else _FLAT[self.way]
         curvatures = self.curvatures.at(start, flat)
+        if isinstance(old, ByColumns) and self.way == "iterative" and problem.loss.is_quadratic:
+            old.budget = self._budget
+            return old
         if isinstance(old, Gram) and may_reuse:
             change, total = curvatures.map(_change, old.curvatures)
             if change <= STALE * total:
-                self.way = "columns"
+                self.way, self.is_reused = "columns", True
                 return old
         self._hessian = old = None  # two may not fit
         if self.way == "columns":
             self._hessian = Gram(problem, entries, curvatures)
             return self._hessian
         # Iterating may cost what factorising would. If that is not enough, later steps factorise.
-        affordable = min(prices["columns"], prices["rows"]) / costs.hessian_product(problem)
+        affordable = min(prices["columns"], prices["rows"]) / costs.hessian_product(problem, working.share)
         self._budget = min(_MOST_PRODUCTS, max(affordable, _REFINING_PRODUCTS) if self.way == "iterative" else math.inf)
         if _suits_columns(problem, entries):
             self._hessian = hessian = ByColumns(problem, entries, curvatures, self._budget, self._rng)

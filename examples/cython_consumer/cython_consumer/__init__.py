@@ -1,5 +1,5 @@
 """An example of using csaga from Cython."""
 
-from cython_consumer._fits import LinearFit, centroid
+from cython_consumer._fits import LinearFit, centroid, tuned_fit
 
-__all__ = ["LinearFit", "centroid"]
+__all__ = ["LinearFit", "centroid", "tuned_fit"]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import csaga
-from cython_consumer import LinearFit, centroid
+from cython_consumer import LinearFit, centroid, tuned_fit
 
 ALPHA, STEP, EPOCHS, WIDTH = 1e-3, 0.1, 5, 0.5
 
@@ -24,6 +24,12 @@ def built_in_loss(X: Any, y: Any, l1_ratio: float) -> bool:
     peer = csaga.solve(X, y, alpha=ALPHA, l1_ratio=l1_ratio, order=order, step_size=STEP, max_iter=EPOCHS, tol=0)
     name = f"log loss, {X.dtype}, {X.indices.dtype}"
     return agrees(name, fit.result(), (peer.coef, peer.intercept, peer.objective, peer.gap))
+
+
+def tuned(X: Any, y: Any, l1_ratio: float) -> bool:
+    peer = csaga.solve(X, y, alpha=ALPHA, l1_ratio=l1_ratio, method="auto", order="reshuffle", tol=1e-8)
+    ours = tuned_fit(X, y, ALPHA, l1_ratio, 1e-8)
+    return agrees(f"tuned fit, l1_ratio={l1_ratio}", ours, (peer.coef, peer.intercept, peer.objective, peer.gap))
 
 
 def own_loss(X: Any, y: Any) -> bool:
@@ -46,6 +52,7 @@ def main() -> int:
     other.indices, other.indptr = other.indices.astype(np.int64), other.indptr.astype(np.int64)
     with ThreadPoolExecutor(2) as pool:
         checks = list(pool.map(built_in_loss, (X, other), (y, y), (0.0, 0.5)))
+        checks += pool.map(tuned, (X, other), (y, y), (0.0, 1.0))
     checks.append(own_loss(X[:200], y[:200]))
     points = np.random.default_rng(0).normal(size=(20, 3))
     checks.append(agrees("finite sum", [centroid(points, 0.02, 200)], [points.mean(axis=0)]))

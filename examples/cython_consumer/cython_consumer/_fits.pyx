@@ -18,6 +18,34 @@ cdef const void* address(array):
     return <const void*><uintptr_t>array.ctypes.data
 
 
+cdef capi.Csr* borrow(X, int64_t n_targets) except NULL:
+    if X.format != "csr" or X.dtype not in (np.float32, np.float64) or X.shape[0] != n_targets:
+        raise ValueError("X must be a float CSR matrix with a row for each target")
+    cdef capi.Csr* matrix = NULL
+    check(capi.csr_create(
+        &matrix, X.shape[0], X.shape[1], X.data.size,
+        address(X.data), capi.FLOAT32 if X.dtype == np.float32 else capi.FLOAT64,
+        address(X.indices), address(X.indptr), capi.INT32 if X.indices.dtype == np.int32 else capi.INT64,
+    ))
+    return matrix
+
+
+def tuned_fit(X, const double[::1] y, double alpha, double l1_ratio, double tol):
+    """Logistic regression to a proved gap. Returns the coefficients, intercept, objective and gap."""
+    cdef double[::1] coef = np.empty(X.shape[1])
+    cdef double intercept = 0, objective = 0, gap = 0
+    cdef capi.Csr* matrix = borrow(X, len(y))
+    try:
+        with nogil:
+            check(capi.fit(
+                matrix, &y[0], NULL, NULL, capi.LOG_LOSS, 0, alpha, l1_ratio, True, tol, 1000, False,
+                &coef[0], &intercept, &objective, &gap, NULL,
+            ))
+    finally:
+        capi.csr_free(matrix)
+    return np.asarray(coef), intercept, objective, gap
+
+
 cdef double pseudo_huber(double y, double z, double* derivative, void* context) noexcept nogil:
     cdef double width = (<double*>context)[0], root = sqrt(1 + ((z - y) / width) ** 2)
     derivative[0] = (z - y) / root
@@ -32,15 +60,8 @@ cdef class LinearFit:
     cdef object X, y  # the solver borrows their buffers
 
     def __cinit__(self, X, const double[::1] y, double alpha, double l1_ratio, double step_size, width=None):
-        if X.format != "csr" or X.dtype not in (np.float32, np.float64) or X.shape[0] != len(y):
-            raise ValueError("X must be a float CSR matrix with a row for each target")
         self.X, self.y = X, y
-        cdef capi.Csr* matrix = NULL
-        check(capi.csr_create(
-            &matrix, X.shape[0], X.shape[1], X.data.size,
-            address(X.data), capi.FLOAT32 if X.dtype == np.float32 else capi.FLOAT64,
-            address(X.indices), address(X.indptr), capi.INT32 if X.indices.dtype == np.int32 else capi.INT64,
-        ))
+        cdef capi.Csr* matrix = borrow(X, len(y))
         try:
             if width is None:
                 check(capi.solver_create(

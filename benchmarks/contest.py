@@ -1,0 +1,109 @@
+"""One line of the race. csaga must prove its stop; a peer only has to get there, at the setting that suits it best."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from benchmarks.timing import interleaved, seconds
+
+TARGET = 1e-6
+REPEATS = 7
+_OUTCLASSED = 3.0  # a peer that has not arrived in this many times the best peer's time is given up
+_LONGEST = 60.0
+Error = Callable[[Any], float]  # the relative suboptimality of what a solver returned
+Entrant = Callable[[Error, float, float], Callable[[], Any] | str]  # finds its cheapest good setting, or says why not
+
+
+@dataclass(frozen=True)
+class Contest:
+    job: str
+    name: str
+    ours: dict[str, float]  # seconds
+    peers: dict[str, float | str]  # seconds, or why there are none
+    note: str = ""
+
+    @property
+    def fastest_peer(self) -> tuple[str, float]:
+        times = {name: taken for name, taken in self.peers.items() if isinstance(taken, float)}
+        return min(times.items(), key=lambda pair: pair[1], default=("none", math.nan))
+
+
+def by_ladder(fit: Callable[[Any], Any], settings: Iterable[Any]) -> Entrant:
+    """Takes the first of ever stricter settings that is enough."""
+
+    def search(error: Error, target: float, limit: float) -> Callable[[], Any] | str:
+        left = spent = math.nan
+        for setting in settings:
+            began = time.perf_counter()
+            answer = fit(setting)
+            spent, left = time.perf_counter() - began, error(answer)
+            if left <= target:
+                return partial(fit, setting)
+            if spent > limit:
+                break
+        return f"{left:.0e} after {spent:.2g} s"
+
+    return search
+
+
+def by_tolerance(fit: Callable[[float], Any], loosest: float = 0.1) -> Entrant:
+    return by_ladder(fit, [loosest * 10 ** (-k / 2) for k in range(26)])
+
+
+def by_budget(fit: Callable[[int], Any]) -> Entrant:
+    """Doubles the iterations until they are enough, then bisects: exactly up to 16, and to 6% above."""
+
+    def search(error: Error, target: float, limit: float) -> Callable[[], Any] | str:
+        fit(1)  # compiles, for the solvers that do
+        found = by_ladder(fit, [2**k for k in range(17)])(error, target, limit)
+        if not isinstance(found, partial):
+            return found
+        short, enough = found.args[0] // 2, found.args[0]
+        while enough - short > max(1, enough // 16):
+            middle = (short + enough) // 2
+            short, enough = (short, middle) if error(fit(middle)) <= target else (middle, enough)
+        return partial(fit, enough)
+
+    return search
+
+
+def as_it_is(fit: Callable[[], Any]) -> Entrant:
+    return lambda *_: fit
+
+
+def proved(fit: Callable[[], Any]) -> Callable[[], Any]:
+    def checked() -> Any:
+        answer = fit()
+        flags = [r.converged for r in answer] if isinstance(answer, list) else getattr(answer, "converged_", None)
+        if not all(flags if hasattr(flags, "__iter__") else [answer.converged if flags is None else flags]):
+            raise SystemExit("a csaga fit fell short of its tolerance")
+        return answer
+
+    return checked
+
+
+def hold(
+    job: str, name: str, ours: Mapping[str, Callable[[], Any]], peers: Mapping[str, Entrant],
+    error: Error = lambda _: 0.0, target: float = TARGET, repeats: int = REPEATS,
+) -> Contest:  # fmt: skip
+    fits, absent, limit = {own: proved(fit) for own, fit in ours.items()}, {}, _LONGEST
+    for peer, entrant in peers.items():
+        try:
+            found = entrant(error, target, limit)
+        except ImportError:
+            found = "not installed"
+        except Exception as failure:  # a peer's failure is a result too
+            found = f"failed: {type(failure).__name__}: {failure}"
+        if isinstance(found, str):
+            absent[peer] = found
+        else:
+            fits[peer] = found
+            limit = min(limit, _OUTCLASSED * seconds(found)) if len(peers) > 1 else limit
+    times = interleaved({label: partial(seconds, fit) for label, fit in fits.items()}, repeats)
+    contest = Contest(job, name, {own: times.pop(own) for own in ours}, {**times, **absent})
+    print(contest, file=sys.stderr, flush=True)
+    return contest

@@ -1,0 +1,111 @@
+"""The contests of many related fits: paths, labels and folds."""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.linear_model import LassoCV, LogisticRegressionCV
+from sklearn.preprocessing import MultiLabelBinarizer, normalize
+
+import csaga
+from asv_benchmarks.common import load, real_path
+from benchmarks.contest import TARGET, Contest, as_it_is, by_tolerance, hold
+from benchmarks.peers import Problem, liblinear_data, liblinear_weights
+from benchmarks.single_fits import standardised_leukemia
+
+
+def paths() -> Iterator[Contest]:
+    """50 alphas down to a hundredth, with an intercept. adelie runs in the Python that ADELIE_PYTHON names."""
+    rcv1, w8a = load("RCV1 subsets"), load("w8a")
+    cases = {
+        "RCV1 subsets, logistic": (*rcv1, "log_loss"),
+        "RCV1 subsets, lasso": (*rcv1, "squared_error"),
+        "w8a, logistic": (*w8a, "log_loss"),
+        "leukemia, lasso": (*standardised_leukemia(), "squared_error"),
+    }
+    for name, (X, y, loss) in cases.items():
+        options = {"loss": loss, "l1_ratio": 1.0, "method": "auto", "order": "reshuffle", "tol": TARGET}
+        path = partial(csaga.solve_path, X, y, n_alphas=50, alpha_min_ratio=0.01, **options)
+        results, contest = path(), hold("Path", name, {"SAGA": path}, {}, repeats=3)
+        yield replace(contest, peers={"adelie": _adelie(X, y, loss, results)})
+
+
+def _adelie(X: Any, y: Any, loss: str, results: list[csaga.Result]) -> float | str:
+    if not os.environ.get("ADELIE_PYTHON"):
+        return "not installed"
+    with tempfile.TemporaryDirectory() as folder:
+        matrix = (
+            {"data": X.data, "indices": X.indices, "indptr": X.indptr, "shape": X.shape} if sp.issparse(X) else {"X": X}
+        )
+        targets = {"alphas": [r.alpha for r in results], "optima": [r.objective for r in results]}
+        np.savez(Path(folder, "problem"), y=y, **matrix, **targets)  # type: ignore[arg-type]
+        script = Path(__file__).with_name("adelie_path.py")
+        answer = subprocess.check_output([os.environ["ADELIE_PYTHON"], script, Path(folder, "problem.npz"), loss])
+    return pickle.loads(answer)
+
+
+def labels() -> Iterator[Contest]:
+    """Unit rows and no intercept. liblinear's data is converted once, and only its median label must be there."""
+    for name in ("RCV1 topics", "bibtex"):
+        X, sets = csaga.load_libsvm(real_path(name), multilabel=True)
+        X, Y = normalize(X), MultiLabelBinarizer(sparse_output=True).fit_transform(sets)
+        signs = 2.0 * Y.toarray().T - 1
+        for loss, solver in {"log_loss": 7, "squared_hinge": 1}.items():
+            model = partial(csaga.SAGAClassifier, loss=loss, alpha=1 / X.shape[0], fit_intercept=False, tol=TARGET)
+            optima, data = model(tol=1e-8).fit(X, Y).objective_, liblinear_data(X, signs[0])
+
+            def each_label(tol: float, data: Any = data, solver: int = solver, signs: Any = signs) -> list[Any]:
+                weights = []
+                for y in signs:
+                    np.ctypeslib.as_array(data.y, (len(y),))[:] = y
+                    weights.append(liblinear_weights(data, solver, 1.0, tol))
+                return weights
+
+            def error(weights: Any, X: Any = X, signs: Any = signs, loss: str = loss, optima: Any = optima) -> float:
+                values = [
+                    Problem(X, y, 1 / len(y), loss=loss).objective(w) for y, w in zip(signs, weights, strict=True)
+                ]
+                return float(np.median(values / optima - 1))
+
+            fits = {"SAGA": partial(model().fit, X, Y), "SAGA, 2 threads": partial(model(n_jobs=2).fit, X, Y)}
+            peers = {"liblinear dual": by_tolerance(each_label, loosest=0.3)}
+            yield hold("Many labels", f"{name}, {loss}", fits, peers, error, repeats=3)
+
+
+def folds() -> Iterator[Contest]:
+    """Five folds on one grid, with an intercept and csaga's default tol."""
+    X, y = load("RCV1 subsets")
+    costs = np.logspace(-2, 2, 10)
+    alphas = np.abs(X.T @ (y - y.mean())).max() / len(y) * np.geomspace(1, 0.003, 20)
+    cases = {
+        "logistic": (
+            csaga.SAGAClassifierCV(alphas=1 / (costs * len(y) * 4 / 5)),
+            LogisticRegressionCV(Cs=costs, tol=1e-6, max_iter=10**4, l1_ratios=(0,), scoring="accuracy"),
+        ),
+        "lasso": (
+            csaga.SAGARegressorCV(alphas=alphas, l1_ratio=1.0, scoring="neg_mean_squared_error"),
+            LassoCV(alphas=alphas),
+        ),
+    }
+    for name, (ours, peer) in cases.items():
+        peers = {type(peer).__name__: as_it_is(partial(peer.fit, X, y))}
+        contest = hold(
+            "Cross-validation",
+            f"RCV1 subsets, {name}",
+            {"SAGA": partial(ours.fit, X, y)},
+            peers,
+            repeats=1 + 2 * (name == "logistic"),
+        )
+        theirs = peer.alpha_ if name == "lasso" else 1 / (np.ravel(peer.C_)[0] * len(y) * 4 / 5)
+        note = f"alpha {ours.alpha_:.3g}, and the peer's {theirs:.3g}"
+        print(note, file=sys.stderr)
+        yield replace(contest, note=note)

@@ -1,0 +1,145 @@
+"""The contests of one fit on one thread."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import csaga
+from asv_benchmarks.common import hashed, load
+from benchmarks.contest import TARGET, Contest, as_it_is, by_tolerance, hold
+from benchmarks.peers import Problem, entrants, scikit_learn
+
+
+def standardised_leukemia() -> tuple[Any, Any]:
+    X, y = load("leukemia")
+    X = X.toarray()
+    return (X - X.mean(axis=0)) / X.std(axis=0), y
+
+
+def _logistic(job: str, l1_ratio: float, cases: list[tuple[str, float]]) -> Iterator[Contest]:
+    for name, scale in cases:
+        X, y = standardised_leukemia() if name == "leukemia" else load(name)
+        problem = Problem(X, y, scale / len(y), l1_ratio)
+        yield hold(job, name + f", {scale:g}/n" * (scale != 1), problem.both(), entrants(problem), problem.error())
+
+
+def generated() -> Iterator[Contest]:
+    yield from _logistic("L2", 0, [("text-20k", 1)])
+    yield from _logistic("L1", 1, [("text-20k", 1)])
+
+
+def l2() -> Iterator[Contest]:
+    yield from _logistic(
+        "L2", 0, [("RCV1 subsets", 1), ("RCV1 subsets", 0.01), ("mushrooms", 1), ("w8a", 1), ("covtype", 1)]
+    )
+
+
+def l1() -> Iterator[Contest]:
+    cases = [*(("RCV1 subsets", scale) for scale in (10, 1, 0.1)), ("w8a", 1), ("mushrooms", 1), ("leukemia", 1)]
+    yield from _logistic("L1", 1, cases)
+    for name, (X, y) in {"leukemia": standardised_leukemia(), "movie_scale": load("movie_scale")}.items():
+        problem = Problem(X, y, np.abs(X.T @ y).max() / len(y) / 100, 1, "squared_error")
+        yield hold("L1", f"{name}, lasso", problem.both(), entrants(problem), problem.error())
+
+
+def large() -> Iterator[Contest]:
+    X, y = load("text-677k")
+    problem = Problem(X, y, 1 / len(y), 1)
+    peer = by_tolerance(partial(scikit_learn, "liblinear", False, problem, 1000), loosest=1e-3)
+    yield hold("Large L1", "text-677k", {"SAGA": problem.ours}, {"liblinear": peer}, problem.error(1e-7), repeats=1)
+    X, y = load("news20")
+    problem = Problem(X, y, 1 / len(y), 0.5)
+    yield hold("Large L1", "news20, elastic net", problem.both(fit_intercept=True), {}, repeats=1)
+
+
+def wide() -> Iterator[Contest]:
+    X, y = load("RCV1 subsets")
+    for l1_ratio in (0, 1):
+        plain, spread = (Problem(matrix, y, 1 / len(y), l1_ratio) for matrix in (X, hashed(X)))
+        for prefix in ("SAGA", "CSAGA"):
+            peers = {"itself on 47,236 columns": as_it_is(partial(plain.ours, prefix))}
+            yield hold("2^22 columns", f"L{2 - l1_ratio}, {prefix}", {prefix: partial(spread.ours, prefix)}, peers)
+
+
+def raw() -> Iterator[Contest]:
+    """Dense, unscaled, and with an intercept."""
+    from sklearn.linear_model import LogisticRegression, Ridge
+
+    for name, loss in [
+        ("adult", "log_loss"),
+        ("leukemia", "log_loss"),
+        *((n, "squared_error") for n in ("adult", "ames", "leukemia")),
+    ]:
+        X, y = load(name)
+        problem = Problem(X.toarray(), y, 1 / len(y), loss=loss)
+        optimum = float(np.max(problem.ours(fit_intercept=True, tol=1e-9).objective_))
+
+        def newton(solver: str, tol: float, problem: Problem = problem) -> Any:
+            return LogisticRegression(solver=solver, tol=tol, max_iter=1000).fit(problem.X, problem.y)
+
+        def error(model: Any, problem: Problem = problem, optimum: float = optimum) -> float:
+            return problem.objective(model.coef_, model.intercept_) / optimum - 1
+
+        solver = "newton-cholesky" if X.shape[0] > X.shape[1] else "newton-cg"
+        peers = {f"scikit-learn {solver}": by_tolerance(partial(newton, solver))}
+        if loss == "squared_error":
+            peers = {"Ridge": as_it_is(partial(Ridge().fit, problem.X, y))}
+        title = f"{name}, {'ridge' if loss == 'squared_error' else 'logistic'}"
+        yield hold("Raw tables", title, problem.both(fit_intercept=True), peers, error)
+
+
+def hinge() -> Iterator[Contest]:
+    from sklearn.svm import LinearSVC
+
+    X, y = load("RCV1 subsets")
+    problem = Problem(X, y, 1 / len(y), loss="hinge")
+    model = LinearSVC(loss="hinge", fit_intercept=False, max_iter=10**5, random_state=0)
+    peer = by_tolerance(lambda tol: model.set_params(tol=tol).fit(X, y).coef_, loosest=0.5)
+    yield hold(
+        "Other losses",
+        "RCV1 subsets, hinge, 1e-4",
+        problem.both(tol=1e-4),
+        {"liblinear": peer},
+        problem.error(1e-7),
+        1e-4,
+    )
+
+
+def poisson() -> Iterator[Contest]:
+    from scipy.special import xlogy
+
+    (X, y), exposure = load("fremtpl2"), load("exposure")[1]
+    offset, alpha = np.log(exposure), 1 / len(y)
+
+    def ours(kind: Any, l1_ratio: float, tol: float = TARGET) -> Any:
+        return kind(loss="poisson", alpha=alpha, l1_ratio=l1_ratio, tol=tol).fit(X, y, offset=offset)
+
+    def by_glum(l1_ratio: float, tol: float) -> Any:
+        from glum import GeneralizedLinearRegressor
+
+        model = GeneralizedLinearRegressor(family="poisson", alpha=alpha, l1_ratio=l1_ratio, gradient_tol=tol)
+        return model.fit(X, y, offset=offset)
+
+    def by_scikit_learn(solver: str, tol: float) -> Any:
+        from sklearn.linear_model import PoissonRegressor
+
+        model = PoissonRegressor(alpha=alpha / exposure.mean(), solver=solver, tol=tol, max_iter=1000)
+        return model.fit(X, y / exposure, exposure)
+
+    def error(l1_ratio: float, optimum: float, model: Any) -> float:
+        w, mean = model.coef_, np.exp(X @ model.coef_ + model.intercept_ + offset)
+        penalty = l1_ratio * np.abs(w).sum() + (1 - l1_ratio) * (w @ w) / 2
+        return float((np.mean(xlogy(y, y / mean) - y + mean) + alpha * penalty) / optimum - 1)
+
+    for l1_ratio in (0.0, 0.5):
+        peers = {"glum": by_tolerance(partial(by_glum, l1_ratio), 1e-3)}
+        for solver in () if l1_ratio else ("newton-cholesky", "lbfgs"):
+            peers[f"scikit-learn {solver}"] = by_tolerance(partial(by_scikit_learn, solver), 1e-3)
+        fits = {
+            "SAGA": partial(ours, csaga.SAGARegressor, l1_ratio),
+            "CSAGA": partial(ours, csaga.CSAGARegressor, l1_ratio),
+        }
+        measure = partial(error, l1_ratio, ours(csaga.SAGARegressor, l1_ratio, 1e-9).objective_)
+        yield hold("Other losses", f"fremtpl2, Poisson, {'elastic net' if l1_ratio else 'L2'}", fits, peers, measure)

@@ -1,0 +1,178 @@
+"""What scikit-learn's own tools, pandas and ONNX expect of an estimator."""
+
+import io
+import os
+import signal
+import time
+import tracemalloc
+
+import numpy as np
+import onnxruntime
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+import skl2onnx
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import make_problem
+from sklearn.ensemble import BaggingClassifier
+from sklearn.feature_selection import SelectFromModel
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import csaga
+from csaga import SAGAClassifier, SAGARegressor
+
+X, CLASSES = make_problem("multinomial", n=300, d=8, density=0.6)
+NAMES = np.array(["ant", "bee", "çat"])[CLASSES]
+
+
+@pytest.mark.parametrize("model", [SAGAClassifier(alpha=0.01, l1_ratio=1), csaga.SAGARegressorCV(l1_ratio=[1])])
+def test_select_from_model_keeps_the_non_zero_weights(model):
+    selector = SelectFromModel(model).fit(X, CLASSES == 0)
+    assert_array_equal(selector.get_support(), selector.estimator_.coef_.ravel() != 0)
+
+
+@pytest.mark.parametrize("y", [np.arange(300) < 2, np.minimum(np.arange(300), 2)])
+@pytest.mark.parametrize("options", [{}, {"class_weight": "balanced"}, {"loss": "hinge"}])
+def test_a_class_without_weight_is_never_predicted(y, options):
+    common = y[-1]
+    assert (SAGAClassifier(**options).fit(X, y, sample_weight=y == common).predict(X) == common).all()
+    assert BaggingClassifier(SAGAClassifier(**options), 12, random_state=0).fit(X, y).score(X, y) > 0.85
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        pd.Series(["a", "b", None, "a"], dtype="string"),
+        pd.Series(["a", "b", None, "a"], dtype="category"),
+        pd.Series([0, 1, None, 0], dtype="Int64"),
+        ["a", "b", None, "a"],
+        ["a", "b", float("nan"), "a"],
+        np.array(["a", "b", pd.NA, "a"], dtype=object),
+    ],
+)
+def test_a_missing_label_is_named(y):
+    with pytest.raises(ValueError, match="missing value.* in row 2"):
+        SAGAClassifier().fit(np.eye(4), y)
+
+
+@pytest.mark.parametrize("kind", [SAGAClassifier, SAGARegressor])
+def test_a_sparse_vector_of_targets(kind):
+    y = (CLASSES == 1) * 1.0
+    assert_array_equal(kind().fit(X, sp.coo_array(y)).coef_, kind().fit(X, y).coef_)
+
+
+def test_amounts_taken_for_classes_get_a_warning():
+    with pytest.warns(UserWarning, match="30 classes in 30 rows.*regressor") as caught:
+        SAGAClassifier(alpha=0.1).fit(X[:30], 1000 + 137 * np.arange(30))
+    assert caught[0].filename == __file__
+
+
+def test_a_frame_with_sparse_and_dense_columns_stays_sparse():
+    rows, y = csaga.datasets.make_text_classification(4000, 1500, words_per_row=5)
+    columns = {f"w{j}": pd.arrays.SparseArray(column, fill_value=0) for j, column in enumerate(rows.toarray().T)}
+    frame = pd.DataFrame(
+        {**columns, "age": np.arange(4000) % 50, "one": pd.arrays.SparseArray(np.ones(4000), fill_value=1)}
+    )
+    plain = sp.hstack([rows, frame[["age"]].to_numpy(), np.ones((4000, 1))], format="csr")
+    expected = SAGAClassifier(max_iter=3, tol=0).fit(plain, y)
+    tracemalloc.start()
+    model = SAGAClassifier(max_iter=3, tol=0).fit(frame, y)
+    margins, peak = model.decision_function(frame), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4000 * 1500 and model.feature_names_in_[-2] == "age"
+    assert_allclose(margins, expected.decision_function(plain), atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"multi_class": "ovr"}])
+def test_predicting_one_row_does_not_copy_the_weights(options):
+    wide = sp.hstack([X, sp.csr_array((300, 2**17))], format="csr")
+    csaga.save_model(model := SAGAClassifier(**options).fit(wide, CLASSES), file := io.BytesIO())
+    for each in (model, csaga.load_model(io.BytesIO(file.getvalue()))):
+        tracemalloc.start()
+        each.predict(wide[:1])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < model.coef_.nbytes / 10
+
+
+@pytest.mark.parametrize(("kind", "y"), [(SAGAClassifier, NAMES), (SAGARegressor, CLASSES), (SAGARegressor, X[:, :2])])
+def test_sparsify_changes_no_prediction_and_is_saved(kind, y):
+    model = kind(alpha=0.05, l1_ratio=1, warm_start=True).fit(X, y)
+    coef, expected = model.coef_, model.predict(X)
+    csaga.save_model(model.sparsify(), file := io.BytesIO())
+    loaded = csaga.load_model(io.BytesIO(file.getvalue()))
+    assert sp.issparse(loaded.coef_) and loaded.coef_.nnz == np.count_nonzero(coef) < coef.size
+    for rows in (X, sp.csr_array(X)):
+        (assert_array_equal if kind is SAGAClassifier else assert_allclose)(loaded.predict(rows), expected, strict=True)
+    assert_array_equal(loaded.densify().coef_, coef, strict=True)
+    assert_allclose(model.fit(X, y).coef_, coef, atol=1e-9)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_an_interrupt_stops_every_thread():
+    epochs = []
+
+    def count(progress):
+        epochs.append(1)
+        if len(epochs) == 20:
+            os.kill(os.getpid(), signal.SIGALRM)
+
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        SAGAClassifier(multi_class="ovr", n_jobs=2, tol=0, max_iter=10**6, callback=count).fit(X, CLASSES)
+    signal.signal(signal.SIGALRM, previous)
+    at_the_interrupt = len(epochs)
+    time.sleep(0.5)
+    assert len(epochs) <= at_the_interrupt + 2  # one under way in each thread
+
+
+@pytest.mark.parametrize("options", [{}, {"multi_class": "ovr"}])
+def test_scikit_learns_callbacks_see_each_iteration_and_can_stop(options):
+    pytest.importorskip("sklearn.callback")
+    events = []
+
+    class Watcher:
+        def setup(self, estimator, context):
+            events.append("setup")
+
+        def on_fit_task_begin(self, estimator, context):
+            pass
+
+        def on_fit_task_end(self, estimator, context, *, fitted_estimator=None):
+            events.append((context.task_name, fitted_estimator and fitted_estimator.score(X, NAMES) > 0.6))
+            return context.task_name == "iteration" and context.task_id == 1
+
+        def teardown(self, estimator, context):
+            events.append("teardown")
+
+    model = SAGAClassifier(**options).set_callbacks(Watcher()).fit(X, NAMES)
+    inner = [("iteration", None)] * 6 + [("output", None)] * 3 if options else [("iteration", True)] * 2
+    assert events == ["setup", *inner, ("fit", True), "teardown"] and set(model.n_iter_) == {2}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (SAGAClassifier(), NAMES),
+        (SAGAClassifier(), CLASSES == 1),
+        (csaga.CSAGAClassifier(multi_class="ovr"), 2 * CLASSES + 5),
+        (SAGAClassifier(loss="modified_huber"), NAMES),
+        (SAGAClassifier(loss="hinge"), NAMES),
+        (SAGAClassifier(), np.eye(3, dtype=int)[CLASSES]),
+        (csaga.SAGARegressorCV(), CLASSES),
+        (SAGARegressor(loss="poisson"), CLASSES),
+        (SAGARegressor(), X[:, :2] + X[:, 2:4]),
+    ],
+)
+def test_onnx_gives_the_same_predictions(model, y, dtype):
+    csaga.register_onnx_converters()
+    pipeline, rows = make_pipeline(StandardScaler(), model).fit(X, y), X.astype(dtype)
+    session = onnxruntime.InferenceSession(skl2onnx.to_onnx(pipeline, rows[:1]).SerializeToString())
+    first, *scores = session.run(None, {"X": rows})
+    if not scores:
+        assert_allclose(first, pipeline.predict(X).reshape(300, -1), atol=1e-4)
+        return
+    assert_array_equal(first, pipeline.predict(X))
+    assert_allclose(scores[0], getattr(pipeline, "predict_proba", pipeline.decision_function)(X), atol=1e-4)

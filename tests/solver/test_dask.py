@@ -1,0 +1,151 @@
+"""The same solver on a real local cluster of processes."""
+
+import os
+import time
+
+import dask
+import dask.array as da
+import joblib
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from distributed import Client
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import objective, solver_loss
+from sklearn.datasets import dump_svmlight_file
+
+import csaga
+import csaga.dask
+from csaga._problem.cluster_home import ClusterHome
+from csaga._problem.data import Data
+
+X, CLASSES = csaga.datasets.make_text_classification(3000, 60, n_classes=3, words_per_row=12)
+X, CLASSES = X[np.argsort(CLASSES)], np.sort(CLASSES)
+SIGNS, WEIGHT = np.where(CLASSES == 0, 1.0, -1.0), np.arange(3000.0) % 3
+SIZES = (900, 0, 1, 1300, 499, 300)
+
+
+@pytest.fixture(scope="module")
+def client():
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as started:
+        yield started
+
+
+def blocks(array, sizes=SIZES):
+    return da.from_array(array, (sizes, *array.shape[1:]), asarray=False, name=False)
+
+
+@pytest.mark.parametrize(
+    ("loss", "l1_ratio", "is_dense", "order"),
+    [
+        ("log_loss", 0, False, "shuffle-once"),
+        ("log_loss", 1, True, "reshuffle"),
+        ("multinomial", 0.5, False, "cyclic"),
+        ("squared_error", 0, True, "iid"),
+    ],
+)
+def test_uneven_empty_and_sorted_blocks_give_the_same_proof(client, loss, l1_ratio, is_dense, order, monkeypatch):
+    received, gather = [], ClusterHome.gather
+    monkeypatch.setattr(ClusterHome, "gather", lambda *given: received.extend(found := gather(*given)) or found)
+    y, problem = CLASSES if loss == "multinomial" else SIGNS, {"alpha": 2e-3, "l1_ratio": l1_ratio}
+    rows = blocks(X.toarray() if is_dense else X)
+    options = {"loss": solver_loss(loss), "order": order, **problem}
+    result = csaga.solve(rows, da.from_array(y, 700), sample_weight=blocks(WEIGHT), tol=1e-6, **options)
+    value = objective(X, y, result.coef, result.intercept, loss, sample_weight=WEIGHT, **problem)
+    assert result.objective == pytest.approx(value, rel=1e-12)
+    assert 1 - csaga.solve(X, y, sample_weight=WEIGHT, tol=1e-12, **options).objective / value <= result.gap <= 1e-6
+    assert 0 < max(map(len, received)) < 8 * 500  # less than a number for each of a worker's rows
+
+
+def test_estimators_take_and_return_dask_arrays(client):
+    names = np.array(["a", "b", "c"])[CLASSES]
+    options = {"alpha": 0.01, "class_weight": "balanced", "tol": 1e-8}
+    model, local = (
+        csaga.SAGAClassifier(**options).fit(blocks(X), blocks(names)),
+        csaga.SAGAClassifier(**options).fit(X, names),
+    )
+    assert_array_equal(model.predict(blocks(X)).compute(), model.predict(X))
+    assert_allclose(model.predict_proba(blocks(X)).compute(), local.predict_proba(X), atol=1e-3)
+    assert model.score(blocks(X), blocks(names)) == pytest.approx(model.score(X, names))
+    counts = csaga.SAGARegressor(loss="poisson", alpha=0.01).fit(blocks(X), CLASSES, offset=blocks(WEIGHT / 9))
+    assert_allclose(counts.predict(blocks(X), WEIGHT).compute(), counts.predict(X, WEIGHT))
+    assert counts.score(blocks(X), blocks(CLASSES)) == pytest.approx(counts.score(X, CLASSES))
+
+
+def test_bad_data_names_its_block_and_the_rest_is_refused_by_name(client):
+    broken, signs = X.copy(), SIGNS.copy()
+    broken.data[broken.indptr[905]] = signs[2999] = np.nan
+    for arguments, message in [
+        ({"X": blocks(broken)}, "block 3: X contains NaN or infinity in row 4"),
+        ({"y": blocks(signs)}, "block 5: y contains NaN"),
+        ({"sample_weight": blocks(SIGNS)}, r"block \d: sample_weight must not be negative"),
+        ({"y": SIGNS[1:]}, "y must have one entry per row"),
+        ({"step_size": 0.1}, "step_size=0.1.*Dask"),
+        ({"method": "sag"}, "method='sag'.*Dask"),
+        ({"order": np.arange(3000)}, "permutation for a Dask array"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            csaga.solve(**{"X": blocks(X), "y": SIGNS, **arguments})
+    with pytest.raises(TypeError, match="cross-validation cannot take a Dask array"):
+        csaga.SAGAClassifierCV().fit(blocks(X), SIGNS)
+
+
+@pytest.mark.parametrize("blocksize", [700, 50_000])
+def test_files_are_read_in_blocks_with_one_base_and_width(client, blocksize, tmp_path):
+    dump_svmlight_file(X[:100, :40], SIGNS[:100], str(tmp_path / "a.svm"), zero_based=False)
+    (tmp_path / "b.svm").write_text("# only here is the base seen\n1 0:2 70:1\n")
+    rows, y = csaga.dask.load_libsvm(tmp_path / "*.svm", blocksize=blocksize)
+    whole, labels = csaga.load_libsvm([tmp_path / "a.svm", tmp_path / "b.svm"])
+    assert (sp.vstack(dask.compute(*rows.to_delayed().ravel())) != whole).nnz == 0 and rows.shape == (101, 71)
+    assert_array_equal(y.compute(), labels)
+    with (tmp_path / "a.svm").open("a") as file:
+        file.write("1 3:x\n")
+    with pytest.raises(ValueError, match=r"a\.svm, line 101: .*not a number"):
+        csaga.dask.load_libsvm(tmp_path / "a.svm", blocksize=blocksize)
+
+
+def test_an_interrupt_frees_the_workers(client):
+    def interrupt(progress):
+        raise KeyboardInterrupt
+
+    def our_keys(dask_worker):
+        return [
+            key for key in dask_worker.data if str(key).startswith(("run-", "make_group-", "_run-", "_make_group-"))
+        ]
+
+    def look(progress):
+        assert any(client.run(our_keys).values())
+        interrupt(progress)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        csaga.solve(blocks(X), SIGNS, callback=look)
+    for _ in range(100):
+        if not any(client.run(our_keys).values()):
+            break
+        time.sleep(0.1)
+    assert caught.traceback and not any(client.run(our_keys).values())
+
+
+def test_joblibs_backend_sends_the_matrix_once_and_changes_no_bit(client, monkeypatch):
+    sent, parent = [], os.getpid()
+    model = csaga.CSAGAClassifier(alpha=1e-3, class_weight="balanced")
+    labels = np.arange(3000)[:, None] % np.arange(2, 14) == 0
+    serial = model.fit(X, labels).coef_
+    monkeypatch.setattr(Data, "__getstate__", lambda data: sent.append(1) or vars(data), raising=False)
+    with joblib.parallel_config(backend="dask"):
+        assert_array_equal(model.set_params(n_jobs=2).fit(X, labels).coef_, serial)
+        assert 0 < len(sent) <= 2
+        model.set_params(callback=lambda progress: os.getpid() != parent).fit(X, labels)
+    assert model.n_iter_.tolist() == [1] * 12
+
+
+def test_a_killed_worker_costs_time_and_not_the_answer(client):
+    def kill(progress):
+        if progress.epoch == 2:
+            os.kill(min(client.run(os.getpid).values()), 9)
+
+    before = set(client.run(os.getpid).values())
+    result = csaga.solve(blocks(X), SIGNS, alpha=1e-4, tol=1e-8, callback=kill)
+    client.wait_for_workers(2)
+    assert set(client.run(os.getpid).values()) != before and result.n_iter > 2
+    assert result.objective == pytest.approx(csaga.solve(X, SIGNS, alpha=1e-4, tol=1e-10).objective, rel=1e-8)

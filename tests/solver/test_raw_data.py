@@ -1,0 +1,108 @@
+"""Data as people have it: the defaults converge, the gap holds, and a refusal says what helps."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hostile import trial
+from reference import objective
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Lasso, LogisticRegression, Ridge
+
+import csaga
+
+
+@pytest.mark.parametrize("seed", range(90))
+def test_hostile_problems(seed):
+    result, error, warning = trial(seed)
+    assert error <= result.gap and result.converged, warning
+
+
+def newton(X, y, alpha):
+    model = LogisticRegression(C=1 / (alpha * len(y)), solver="newton-cholesky", tol=1e-13).fit(X, y)
+    return objective(X, y, model.coef_[0], model.intercept_[0], "log_loss", alpha)
+
+
+def one_hot_and_uniform(n=2000):
+    rng = np.random.default_rng(0)
+    one_hot, u = np.eye(150)[rng.integers(0, 150, n)], rng.random(n)
+    return one_hot, u, np.sign(one_hot @ rng.normal(size=150) + 2 * u - 1 + rng.logistic(size=n))
+
+
+@pytest.mark.parametrize("size", [1e6, 1e12, 1e18, 1e30])
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_one_huge_cell_that_any_positive_weight_satisfies(size, l1_ratio, mode):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 140))
+    y = np.sign(X[:, :5].sum(axis=1) + rng.logistic(size=600))
+    y[0], X[0, 0] = 1, 1e3
+    mild = csaga.solve(X, y, alpha=1e-3, l1_ratio=l1_ratio, tol=1e-10)
+    X[0, 0] = size
+    result = csaga.solve(X, y, alpha=1e-3, l1_ratio=l1_ratio, **mode)
+    assert result.objective == pytest.approx(mild.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("unit", [1, 1e9])
+@pytest.mark.parametrize("n_missing", [0, 1])
+def test_a_timestamp(convert, unit, n_missing, mode):
+    one_hot, u, y = one_hot_and_uniform()
+    seconds = (1.7e9 + 3e7 * u) * (np.arange(len(u)) >= n_missing)
+    best = newton(np.c_[one_hot, (seconds - 1.7e9) / 100], y, 1e-4)  # still so large that its penalty is nothing
+    assert csaga.solve(convert(np.c_[one_hot, seconds * unit]), y, **mode).objective == pytest.approx(best, rel=2e-6)
+
+
+def test_nearly_equal_columns_whose_difference_is_the_signal(mode):
+    one_hot, u, y = one_hot_and_uniform()
+    start = 1e15 * np.random.default_rng(1).random(len(u))
+    duration = (start + 1e6 * u) - start
+    best = newton(np.c_[one_hot, start / 1e10, duration], y, 1e-4)
+    assert csaga.solve(np.c_[one_hot, start, start + duration], y, **mode).objective == pytest.approx(best, rel=2e-6)
+
+
+@pytest.mark.parametrize("shift", [0, 1e6, 1.7e12])
+@pytest.mark.parametrize("step_size", ["auto", 0.02])
+def test_a_shift_of_the_targets_fools_no_gap(shift, step_size):
+    rng = np.random.default_rng(0)
+    X = sp.random(1000, 200, 0.05, format="csr", random_state=0)
+    y = X @ rng.normal(size=200) + rng.normal(size=1000) + shift
+    exact = Ridge(alpha=0.1).fit(X.toarray(), y - shift)
+    best = objective(X, y - shift, exact.coef_, exact.intercept_, "squared_error", 1e-4)
+    options = {"tol": 1e-6} if step_size == "auto" else {"tol": 0, "max_iter": 5}
+    result = csaga.solve(X, y, loss="squared_error", step_size=step_size, **options)
+    value = objective(X, y - shift, result.coef, result.intercept - shift, "squared_error", 1e-4)
+    assert 1 - best / value <= result.gap
+
+
+def test_wide_data(mode):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 5)) @ rng.normal(size=(5, 1500)) + 0.5 * rng.normal(size=(100, 1500)) + 8
+    y = X[:, :10].sum(axis=1) + rng.normal(size=100)
+    for peer, rows, l1_ratio in [
+        (Ridge(1e-2), X, 0),
+        (Lasso(1e-4, tol=1e-13, max_iter=10**6), rng.normal(size=(100, 200)), 1),
+    ]:
+        y = y if l1_ratio == 0 else rows[:, :10].sum(axis=1)
+        best = objective(rows, y, peer.fit(rows, y).coef_, peer.intercept_, "squared_error", 1e-4, l1_ratio)
+        assert csaga.solve(rows, y, loss="squared_error", l1_ratio=l1_ratio, **mode).objective <= best * (1 + 1e-6)
+
+
+def test_where_rounding_prevents_a_proof_the_warning_names_the_column_and_its_advice_works():
+    one_hot, u, y = one_hot_and_uniform()
+    X = np.c_[np.zeros((len(u), 200)), one_hot, 1e15 + np.round(8 * u)]
+    with pytest.warns(ConvergenceWarning, match="Rounding prevents a proof: column 350 .*Standardise") as caught:
+        assert csaga.solve(sp.csr_array(X), y, tol=1e-8).n_iter < 50
+    assert csaga.solve(
+        sp.csr_array(X), y, tol=float(re.search(r"use tol=(\S+)\.", str(caught[0].message))[1])
+    ).converged
+    X[:, -1] = (X[:, -1] - X[:, -1].mean()) / X[:, -1].std()
+    assert csaga.solve(sp.csr_array(X), y, tol=1e-8).converged
+
+
+def test_targets_too_large_for_their_intercept_are_named():
+    one_hot, u, _ = one_hot_and_uniform()
+    with pytest.warns(ConvergenceWarning, match="y is about 1e\\+15.*Centre y"):
+        csaga.solve(one_hot, 1e15 + u, loss="squared_error", tol=1e-8)
+    with pytest.warns(ConvergenceWarning, match="Rounding hides"):
+        assert csaga.solve(one_hot, u, loss="squared_error", tol=1e-17).n_iter < 30

@@ -1,0 +1,78 @@
+"""One fit on several threads."""
+
+import multiprocessing
+import threading
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from reference import objective, optimum, solver_loss
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import csaga
+from csaga._native import passes
+from csaga.datasets import make_text_classification
+
+X, CLASSES = make_text_classification(900, 300, n_classes=3, words_per_row=20)
+X, CLASSES = X[np.argsort(CLASSES)], np.sort(CLASSES)
+SIGNS = np.where(CLASSES == 0, 1.0, -1.0)
+
+
+@pytest.fixture
+def small_shards(monkeypatch):
+    monkeypatch.setattr("csaga._problem.data._SMALLEST_SHARD", 1)
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "multinomial", "huber"])
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+@pytest.mark.parametrize("order", ["cyclic", "shuffle-once", "reshuffle", "iid"])
+@pytest.mark.parametrize("stop", [{"tol": 1e-8}, {"tol": 0, "max_iter": 150}])
+def test_shards_reach_the_optimum_with_the_same_bits_each_time(loss, l1_ratio, order, stop, small_shards):
+    y, problem = CLASSES if loss == "multinomial" else SIGNS, {"alpha": 3e-3, "l1_ratio": l1_ratio}
+    problem["sample_weight"] = np.arange(900.0) % 3
+    first, again = (
+        csaga.solve(X, y, loss=solver_loss(loss), order=order, n_threads=3, **stop, **problem) for _ in "12"
+    )
+    value = objective(X, y, first.coef, first.intercept, loss, **problem)
+    assert_array_equal(first.coef, again.coef)
+    assert 1 - optimum(X, y, loss, start=first, **problem) / value <= min(first.gap + 1e-13, 1e-4)
+
+
+def test_a_small_problem_stays_on_one_thread_and_a_large_one_does_not(monkeypatch):
+    seen, evaluate = set(), passes.evaluate
+    monkeypatch.setattr(passes, "evaluate", lambda *given: seen.add(threading.get_ident()) or evaluate(*given))
+    monkeypatch.setattr("csaga._problem.spread.usable_cores", lambda: 4)
+    assert_array_equal(csaga.solve(X, SIGNS, n_threads=-1).coef, csaga.solve(X, SIGNS).coef)
+    assert len(seen) == 1
+    csaga.solve(*make_text_classification(16_000), n_threads=2)
+    assert len(seen) == 2
+
+
+def test_validation_on_threads_names_the_row(small_shards):
+    broken = X.copy()
+    broken.data[broken.indptr[800]] = np.nan
+    with pytest.raises(ValueError, match="NaN or infinity in row 800"):
+        csaga.solve(broken, SIGNS, n_threads=2)
+    with pytest.raises(ValueError, match="n_threads"):
+        csaga.solve(X, SIGNS, n_threads=0)
+
+
+def test_blas_changes_no_bit_and_gets_its_threads_back():
+    rows = np.random.default_rng(0).normal(size=(900, 400))
+    with threadpool_limits(1):
+        serial = csaga.solve(rows, SIGNS, tol=1e-10).coef
+    with threadpool_limits(2):
+        before = threadpool_info()
+        assert_array_equal(csaga.solve(rows, SIGNS, tol=1e-10).coef, serial)
+        assert threadpool_info() == before
+
+
+def threaded_fit():
+    return csaga.solve(X, SIGNS, n_threads=2).coef
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_threads_work_after_a_fork(small_shards):
+    before = threaded_fit()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert_array_equal(pool.apply_async(threaded_fit).get(60), before)
