@@ -1,4 +1,4 @@
-"""Times adelie on one path, and prints the pickled seconds. It needs NumPy below 2, so it runs in its own environment."""
+"""Times adelie on one path, and prints the pickled seconds. It needs its own environment, with NumPy below 2."""
 
 import pickle
 import sys

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from benchmarks.timing import interleaved, seconds
 
 TARGET = 1e-6
@@ -78,8 +80,8 @@ def as_it_is(fit: Callable[[], Any]) -> Entrant:
 def proved(fit: Callable[[], Any]) -> Callable[[], Any]:
     def checked() -> Any:
         answer = fit()
-        flags = [r.converged for r in answer] if isinstance(answer, list) else getattr(answer, "converged_", None)
-        if not all(flags if hasattr(flags, "__iter__") else [answer.converged if flags is None else flags]):
+        fits = answer if isinstance(answer, list) else [answer]
+        if not all(np.all(one.converged_ if hasattr(one, "converged_") else one.converged) for one in fits):
             raise SystemExit("a csaga fit fell short of its tolerance")
         return answer
 

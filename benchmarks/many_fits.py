@@ -33,7 +33,7 @@ def paths() -> Iterator[Contest]:
         "leukemia, lasso": (*standardised_leukemia(), "squared_error"),
     }
     for name, (X, y, loss) in cases.items():
-        options = {"loss": loss, "l1_ratio": 1.0, "method": "auto", "order": "reshuffle", "tol": TARGET}
+        options: Any = {"loss": loss, "l1_ratio": 1.0, "method": "auto", "order": "reshuffle", "tol": TARGET}
         path = partial(csaga.solve_path, X, y, n_alphas=50, alpha_min_ratio=0.01, **options)
         results, contest = path(), hold("Path", name, {"SAGA": path}, {}, repeats=3)
         yield replace(contest, peers={"adelie": _adelie(X, y, loss, results)})

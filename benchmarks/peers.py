@@ -1,4 +1,4 @@
-"""The other solvers of a single fit. Each returns its coefficients. There is no intercept: liblinear would penalise one."""
+"""The other solvers of a single fit. Each returns its coefficients. None has an intercept: liblinear penalises it."""
 
 from dataclasses import dataclass
 from functools import partial

@@ -109,7 +109,7 @@ def open_outputs(stack: ExitStack, outputs: list[str | None], inputs: list[str |
             raise ValueError(f"{name} is named twice: writing to it would destroy an input or another output")
         taken.add(identity)
     writers = [None if name is None else standard_output() if name == "-" else replacing(name) for name in outputs]
-    return [writer and stack.enter_context(writer) for writer in writers]
+    return [None if writer is None else stack.enter_context(writer) for writer in writers]
 
 
 def is_standard_output(name: str | None) -> bool:

@@ -35,7 +35,8 @@ def class_weight(text: str) -> str | list[tuple[float, float]]:
 
 def with_class_weights_joined(argv: Sequence[str]) -> list[str]:
     """argparse would take the label of `--class-weight -1:5` for a flag. liblinear spells that `-w-1 5`."""
-    joined, rest = [], list(argv)
+    joined: list[str] = []
+    rest = list(argv)
     while rest:
         word = rest.pop(0)
         if word == "--":

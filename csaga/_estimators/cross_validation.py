@@ -116,7 +116,8 @@ class ChosenAlpha(LinearModel):
         alphas, scores = np.full((len(searches), length), np.nan), np.full((len(searches), length, n_folds), np.nan)
         for k, search in enumerate(searches):
             alphas[k, : len(search.alphas)], scores[k, : len(search.alphas)] = search.alphas, search.scores
-        self.alphas_, self.scores_ = (alphas, scores) if len(searches) > 1 else (alphas[0], scores[0])
+        self.alphas_: Array = alphas if len(searches) > 1 else alphas[0]
+        self.scores_: Array = scores if len(searches) > 1 else scores[0]
 
 
 @dataclass(frozen=True)
@@ -185,10 +186,10 @@ class Search:
             calls = [(number, group, alpha, len(groups) <= _MOST_LIVE_GROUPS) for number, group in enumerate(groups)]
             for found in run_jobs(self._fit_group, calls, self._n_jobs, require="sharedmem"):
                 complaints += found
-            calls = [
+            fitted = [
                 ([self._results[k * n_folds + f] for k in range(n_fits)], fold) for f, fold in enumerate(self._folds)
             ]
-            self.scores.append(np.array([fold.score(results, self.grid.l1_ratio) for results, fold in calls]))
+            self.scores.append(np.array([fold.score(results, self.grid.l1_ratio) for results, fold in fitted]))
             self.alphas.append(alpha)
         self._results, self._groups = {}, {}
         return complaints

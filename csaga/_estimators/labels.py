@@ -82,7 +82,8 @@ class Labels(Outputs):
 
 def _distinct(y: Any) -> Array:
     try:
-        classes = np.unique(y).compute() if is_dask(y) else np.unique(y)
+        classes: Any = np.unique(y)
+        classes = classes.compute() if is_dask(y) else classes
     except TypeError as error:
         raise TypeError(f"y mixes labels that cannot be ordered: {error}") from None
     if y.dtype.kind == "f" and not np.isfinite(classes).all():

@@ -46,7 +46,7 @@ class LinearModel(CallbackSupport, BaseEstimator):
         """A parameter that an older pickle lacks takes its default."""
         super().__setstate__({**{field.name: field.default for field in fields(self)}, **state})
         if isinstance(state.get("coef_"), np.ndarray):
-            self.coef_ = np.asfortranarray(state["coef_"])
+            self.coef_: Any = np.asfortranarray(state["coef_"])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -84,7 +84,7 @@ class LinearModel(CallbackSupport, BaseEstimator):
         1
         """
         check_is_fitted(self)
-        self.coef_: Any = sp.csr_matrix(self.coef_)
+        self.coef_ = sp.csr_matrix(self.coef_)
         self._results: list[Result] = []
         return self
 
@@ -130,10 +130,10 @@ class LinearModel(CallbackSupport, BaseEstimator):
             if isinstance(sample_weight, Real):
                 sample_weight = None if is_dask(X) else np.full(X.shape[0], sample_weight)
             self._learn(X, y, self._outputs(y), sample_weight, offset, **others)
-            vars(self).pop("_training_file", None)  # what the command noted of an earlier fit's file
+            self.__dict__.pop("_training_file", None)  # what the command noted of an earlier fit's file
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
         return self
 
@@ -149,7 +149,7 @@ class LinearModel(CallbackSupport, BaseEstimator):
         own_options = report.options_for(options, outputs.n_fits)
         results, complaints = zip(*fit_outputs(outputs, data, own_options, offset, starts, n_jobs), strict=True)
         warn_once(complaints)
-        vars(self).update(self._fitted(results))
+        self.__dict__.update(self._fitted(results))
         return list(results)
 
     def _point(self, points: Sequence[Any]) -> dict[str, Any]:

@@ -56,7 +56,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
 
     def _fitted(self, results: Sequence[Result]) -> dict[str, Any]:
         fitted = super()._fitted(results)
-        return {**fitted, **{name: fitted[name][0] for name in _PER_OUTPUT}} if vars(self).pop("_is_flat") else fitted
+        return (
+            {**fitted, **{name: fitted[name][0] for name in _PER_OUTPUT}} if self.__dict__.pop("_is_flat") else fitted
+        )
 
     def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> Array:
         """Predict the targets: the margin, or for the Poisson loss the mean count, ``exp(margin)``.

@@ -99,7 +99,7 @@ def _streams(
                 raise UnreadableText(f"the {name} archive is truncated or damaged ({error})") from None
             yield text
             if stream.eof:
-                stream, data = None, stream.unused_data
+                data, stream = stream.unused_data, None
         if data:
             break
     if stream is not None or padding % (padding_unit or 1):

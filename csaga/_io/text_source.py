@@ -94,7 +94,8 @@ def _with_whole_comments(text: bytes) -> Iterator[bytes]:
     if b"#" not in text or b"\r" not in text:
         yield text
         return
-    parts, done = [], 0
+    parts: list[Any] = []
+    done = 0
     for comment in _COMMENT_WITH_CR.finditer(text):
         start = text.rfind(b"\n", 0, comment.start()) + 1
         if len(_ROW_AFTER_CR.findall(comment[0])) + (b"\r" in text[start : comment.start()]) > 1:

@@ -146,7 +146,8 @@ def copy_into(MatrixView matrix, rows, weight, new_numbers, values, indices, ind
 
 def renumber_into(MatrixView matrix, new_numbers, indices):
     """For a copy that keeps every entry, and so can share the values."""
-    cdef Job job = Job(matrix.X, NULL, <int32_t*>address(new_numbers), NULL, address(indices), NULL, indices.itemsize == 2)
+    cdef bint is_narrow = indices.itemsize == 2
+    cdef Job job = Job(matrix.X, NULL, <int32_t*>address(new_numbers), NULL, address(indices), NULL, is_narrow)
     run(renumber, matrix, &job, NULL, matrix.X.n_rows)
 
 

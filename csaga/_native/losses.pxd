@@ -35,7 +35,9 @@ cdef extern from "vector_math.h" nogil:
     }
 
     /* single_change for a panel's lanes, which overwrites z. `errors` gets what the staleness sums. */
-    INLINE void logistic_lanes(const float *y, const float *weight, const float *m, float reach, float *z, float *errors) {
+    INLINE void logistic_lanes(
+        const float *y, const float *weight, const float *m, float reach, float *z, float *errors
+    ) {
         SIMD for (int c = 0; c < LANES; c++) {
             float p = 1 / (1 + float_exp(y[c] * z[c])), old = -y[c] * m[c] / larger_float(weight[c], 1e-30f);
             float nearest_half = smaller_float(larger_float(p, old), larger_float(0.5f, smaller_float(p, old)));

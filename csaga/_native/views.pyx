@@ -18,7 +18,9 @@ cdef void* typed_address(array, bytes codes) except? NULL:
         return NULL
     PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
     cdef void* start = buffer.buf
-    cdef bint is_wrong = codes is not None and (buffer.itemsize != 8 or (<bytes>buffer.format)[len(buffer.format) - 1:] not in codes)
+    cdef bint is_wrong = codes is not None and (
+        buffer.itemsize != 8 or (<bytes>buffer.format)[len(buffer.format) - 1:] not in codes
+    )
     PyBuffer_Release(&buffer)
     if is_wrong:
         raise TypeError(f"a kernel cannot read an array of {array.dtype} here")

@@ -48,7 +48,7 @@ def gap_kind(problem: Problem) -> str:
 def lower_bound(
     problem: Problem, point: Array, guess: Spread, gradient: Array | None = None, pinned: Array | None = None
 ) -> Bound:
-    """`gradient` is the guess's own, if known. `pinned` marks columns too large for their penalty to absorb rounding."""
+    """`gradient` is the guess's own, if known. `pinned` marks columns whose penalty cannot absorb their rounding."""
     factor = problem.penalty.factor
     if factor is not None:
         pinned = factor == 0 if pinned is None else pinned | (factor == 0)

@@ -107,13 +107,8 @@ def _run(call: bytes, *held: Held) -> Held:
     sources = iter(held)
     arguments = [next(sources).results[given.position] if isinstance(given, _Slot) else given for given in arguments]
     n_threads = min(get_worker().state.nthreads, len(arguments[0].parts))
-
-    def quietly(*own: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return operation(*own)
-
-    with serial_blas:
-        found = (ThreadHome(n_threads) if n_threads > 1 else Home()).map(quietly, arguments)
+    with serial_blas, np.errstate(all="ignore"):
+        found = (ThreadHome(n_threads) if n_threads > 1 else Home()).map(operation, arguments)
     results = found if isinstance(found, tuple) else (found,)
     kept = tuple(Spread(Home(), result.parts) if isinstance(result, Spread) else result for result in results)
     return Held(kept, not isinstance(found, tuple))

@@ -134,7 +134,11 @@ def is_dask(value: Any) -> bool:
 
 def local_data(X: MatrixLike, order: Any = "cyclic", random_state: Any = 0, n_threads: int = 1) -> Data:
     shape = np.shape(X) if hasattr(X, "shape") and len(X.shape) == 2 else (1, 0)
-    work = (X.nnz if sp.issparse(X) and X.format != "csr" else np.size(getattr(X, "indices", X))) if shape[1] else 0
+    work = (
+        (X.nnz if sp.issparse(X) and X.format != "csr" else np.size(X.indices if sp.issparse(X) else X))
+        if shape[1]
+        else 0
+    )
     n_shards = max(1, min(n_threads, shape[0], (work + _ROW_COST * shape[0]) // _SMALLEST_SHARD))
     home = ThreadHome(n_shards) if n_shards > 1 else Home()
     design = make_design(X, home, n_shards)

@@ -26,9 +26,7 @@ class Design:
 
     def __init__(self, values: Array, indices: Any, indptr: Any, shape: tuple[int, int], **known: Array) -> None:
         # A transport may hand back unaligned buffers.
-        self.values, self.indices, self.indptr = (
-            array if array is None or array.flags.aligned else array.copy() for array in (values, indices, indptr)
-        )
+        self.values, self.indices, self.indptr = _aligned(values), _aligned(indices), _aligned(indptr)
         self.shape, self.is_dense = shape, indices is None
         self.n_entries = values.size if self.is_dense else int(indptr[-1])
         vars(self).update(known)
@@ -139,10 +137,10 @@ def make_design(X: MatrixLike, home: Home | None = None, n_parts: int = 1) -> De
         raise ValueError(f"X must have two dimensions; got shape {X.shape}")
     if 0 in X.shape:
         raise ValueError(f"X has no {'rows' if X.shape[0] == 0 else 'columns'}: its shape is {X.shape}")
-    arrays = _csr_arrays(X) if sp.issparse(X) else (_as_floats(X), None, None)
+    values, indices, indptr = _csr_arrays(X) if sp.issparse(X) else (_as_floats(X), None, None)
     norms = np.empty(X.shape[0])
-    design = Design(*arrays, X.shape, squared_norms=norms)
-    if (row := scan.indptr_fault(design.view, arrays[0].size)) is not None:
+    design = Design(values, indices, indptr, X.shape, squared_norms=norms)
+    if (row := scan.indptr_fault(design.view, values.size)) is not None:
         raise ValueError(_FAULTS["indptr"].format(row=row))
     parts = even_ranges(X.shape[0], n_parts)
     faults = (home or Home()).each(lambda rows: scan.inspect(design.view, norms, rows.start, rows.stop), parts)
@@ -190,6 +188,10 @@ def check_structure(X: MatrixLike) -> None:
             type(X)((X.data, X.indices, X.indptr), shape=X.shape).check_format(full_check=True)
     except ValueError as error:
         raise ValueError(f"X is a malformed {X.format} matrix, with indices or indptr out of range: {error}") from None
+
+
+def _aligned(array: Any) -> Any:
+    return array if array is None or array.flags.aligned else array.copy()
 
 
 def _as_floats(values: Array) -> Array:

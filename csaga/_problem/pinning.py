@@ -74,7 +74,8 @@ def _prepare(shard: Shard, guess: Array, columns: Array, has_intercept: bool) ->
     slack = _slack(shard, dual)
     if shard.n_outputs > 1:
         slack = slack * np.maximum(1 - slack / np.maximum(shard.weight_column, 1e-300), 0)
-    return Kept(dual), Kept(block), [np.linalg.qr(np.sqrt(slack.sum(axis=1, keepdims=True)) * block, mode="r")]
+    triangle: Any = np.linalg.qr(np.sqrt(slack.sum(axis=1, keepdims=True)) * block, mode="r")
+    return Kept(dual), Kept(block), [triangle]
 
 
 def _whiten(shard: Shard, dual: Array, block: Array, basis: Array) -> tuple[Kept, Kept, Array]:

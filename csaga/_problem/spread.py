@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+import numpy as np
+
 from csaga._base.threads import cancelled_by, current_stops, usable_cores
 
 Operation = Callable[..., Any]
@@ -76,9 +78,10 @@ class ThreadHome(Home):
     def each(self, function: Operation, items: Sequence[Any]) -> list[Any]:
         count, stop, outer = min(self._n_threads, len(items)), threading.Event(), current_stops()
         results: list[Any] = [None] * len(items)
+        errors: Any = np.geterr()  # each thread has its own setting
 
         def run_share(first: int) -> None:
-            with cancelled_by(*outer, stop):
+            with cancelled_by(*outer, stop), np.errstate(**errors):
                 results[first::count] = [function(item) for item in items[first::count]]
 
         jobs = [self._pool.submit(run_share, first) for first in range(1, count)]

@@ -39,7 +39,8 @@ def _rounding(result: Result, answer: Evaluation, options: Options) -> str:
     sizes = np.sqrt(data.statistics(False).mean_square)
     terms = (centres if is_intercept else sizes) * np.abs(answer.point[:-1]).max(axis=1)
     if is_intercept and abs(problem.shift) > terms.max():
-        return f"Rounding prevents a proof: y is about {problem.shift:.3g}, too large beside its spread. Centre y{otherwise}"
+        cause = f"y is about {problem.shift:.3g}, too large beside its spread"
+        return f"Rounding prevents a proof: {cause}. Centre y{otherwise}"
     is_cancelling = is_intercept or terms.max() > _CANCELLING * math.sqrt(2 * answer.objective / problem.curvature)
     at = int(np.argmax(terms if is_cancelling else sizes))
     column = at if data.columns is None else int(data.columns[at])

@@ -45,7 +45,7 @@ class Group:
         options, tol = self._options, self._options.tol
         if self._panel is None:
             starts = [starting_point(init, problem) for init, problem in zip(self._inits, problems, strict=True)]
-            self._panel = Panel(problems, [start and start.point for start in starts])
+            self._panel = Panel(problems, [None if start is None else start.point for start in starts])
         panel, lanes = self._panel, list(range(len(problems)))
         panel.retarget(problems)
         logs = [Log(options.max_iter, tol, bar) for _ in lanes]

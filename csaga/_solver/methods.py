@@ -17,7 +17,8 @@ from csaga._solver.textbook import Backtracking, Finito, FullGradient, Lagged, T
 def make_runner(problem: Problem, options: Options, start: Start | None) -> Runner:
     method, n_rows, tol = options.method, problem.data.n_rows, options.tol
     if options.is_automatic:
-        return (Automatic if problem.loss.is_smooth else Multipliers)(problem, method, start and start.point, tol)
+        point = None if start is None else start.point
+        return (Automatic if problem.loss.is_smooth else Multipliers)(problem, method, point, tol)
     if method == "finito":
         checks.table_fits(n_rows, table_width(problem), options.max_table_bytes)
     if options.step_size != "auto":

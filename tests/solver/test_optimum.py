@@ -17,8 +17,8 @@ def stages(request, monkeypatch):
     """These problems are tiny, and factorising would hide a fault in the epochs and iterations that large ones need."""
     if request.param != "as chosen":
         monkeypatch.setattr(costs, "is_tiny", lambda problem: False)
-        monkeypatch.setattr(costs, "gram", lambda problem, size: np.inf)
-        monkeypatch.setattr(costs, "few_rows", lambda problem, reuses: np.inf)
+        monkeypatch.setattr(costs, "gram", lambda *_: np.inf)
+        monkeypatch.setattr(costs, "few_rows", lambda *_: np.inf)
 
 
 def certified(X, y, loss, mode, **problem):

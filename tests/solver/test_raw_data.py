@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hostile import trial
+from hostile import make, trial
 from reference import objective
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LogisticRegression, Ridge
@@ -106,3 +106,45 @@ def test_targets_too_large_for_their_intercept_are_named():
         csaga.solve(one_hot, 1e15 + u, loss="squared_error", tol=1e-8)
     with pytest.warns(ConvergenceWarning, match="Rounding hides"):
         assert csaga.solve(one_hot, u, loss="squared_error", tol=1e-17).n_iter < 30
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(204, id="a huge column is pinned in the dual point"),
+        pytest.param(346, id="the dual point is refined"),
+        pytest.param(545, id="the Gram matrix is corrected by exact products"),
+        pytest.param(537, id="misjudged rows keep a floor of curvature"),
+        pytest.param(177, id="a softmax is stiff along its common shift"),
+        pytest.param(475, id="a table that stands still hands over"),
+    ],
+)
+def test_problems_that_each_need_one_mechanism(seed):
+    result, error, warning = trial(seed)
+    assert error <= result.gap and result.converged, warning
+
+
+@pytest.mark.parametrize(
+    ("seed", "most"),
+    [
+        pytest.param(309, 12, id="dominant columns get a ridge of their own in Woodbury's identity"),
+        pytest.param(391, 20, id="many inexact steps make factorising look cheaper"),
+    ],
+)
+def test_problems_that_one_mechanism_keeps_short(seed, most):
+    result, _, _ = trial(seed)
+    assert result.converged and result.n_iter <= most
+
+
+@pytest.mark.parametrize(
+    ("seed", "safeguard", "off"),
+    [(85, "descend._CUT", 1.0), (66, "rounds._STEP_CHANGES", (1, 1))],
+    ids=["after a blow-up", "after a bold round"],
+)
+def test_epochs_alone_need_their_step_cut(seed, safeguard, off, monkeypatch):
+    X, y, options, _ = make(seed)
+    options |= {"loss": options["loss"].replace("multinomial", "log_loss"), "tol": 0, "max_iter": 40}
+    options |= {"method": "auto", "order": "reshuffle"} if seed % 2 else {}
+    guarded = csaga.solve(X, y, **options).objective
+    monkeypatch.setattr(f"csaga._solver.automatic.{safeguard}", off)
+    assert 2 * guarded < csaga.solve(X, y, **options).objective

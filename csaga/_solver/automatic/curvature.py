@@ -8,10 +8,10 @@ from csaga._problem.evaluation import Evaluation
 from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
 
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-12  # see batch_curvatures in losses.pxd
+_DAMPING = 1e-12  # keeps a step finite where every row's loss is straight: see batch_curvatures in losses.pxd
 _FULL_STEP = 0.9
 _FADING = 0.25  # of a floor, in each step
-_END_GAME = 1e-3  # below this gain both aids fade faster, since a proof needs the true curvatures
+_END_GAME = 1e-3  # below this gain floors fade faster, since a proof needs the true curvatures
 
 
 class Curvatures:
@@ -19,15 +19,12 @@ class Curvatures:
     overshot, each row that it misjudged keeps the curvature that it turned out to have, as a floor that fades."""
 
     def __init__(self) -> None:
-        self._damping = _FIRST_DAMPING
         self._floors: Spread | None = None
 
     def at(self, point: Evaluation, flat: float) -> Spread:
         """A row is left out if its curvature is below the share `flat` of the mean, and also below the penalty's."""
         problem = point.problem
-        curvatures, total = problem.shards.map(
-            _curvatures, point.margins, point.derivatives, self._damping, self._floors
-        )
+        curvatures, total = problem.shards.map(_curvatures, point.margins, point.derivatives, self._floors)
         if not flat or problem.loss.is_quadratic:
             return curvatures
         penalty = problem.data.n_rows * (problem.penalty.l1 + problem.penalty.l2)
@@ -38,15 +35,12 @@ class Curvatures:
 
     def learn(self, start: Evaluation, curvatures: Spread, moves: Spread, length: float, gain: float) -> None:
         """From a step that the line search gave this length."""
-        haste = min(max(gain / _END_GAME, 0.0), 1.0)
         if length <= _FULL_STEP:
-            self._damping = min(self._damping * max(1.0, (0.5 / max(length, 1e-3)) ** 1.5), 1.0)
             # A little beyond the best length, the rows that were to blame have shown themselves.
             arguments = start.margins, start.derivatives, curvatures, moves, min(1.0, 4 * length), self._floors
             self._floors = start.problem.shards.map(_secants, *arguments)
-            return
-        self._damping = max(self._damping * max(haste, 0.01) / 10, _LEAST_DAMPING)
-        if self._floors is not None:
+        elif self._floors is not None:
+            haste = min(max(gain / _END_GAME, 0.0), 1.0)
             self._floors = self._floors.map(_faded, _FADING * haste) if haste > 0.01 else None
 
 
@@ -71,10 +65,8 @@ def diagonals(curvatures: Array) -> Array:
     return curvatures * others / np.maximum(total, 1e-300)
 
 
-def _curvatures(
-    shard: Shard, margins: Array, derivatives: Array, damping: float, floors: Array | None
-) -> tuple[Kept, float]:
-    curvatures = passes.curvatures(shard.view, margins, derivatives, damping)
+def _curvatures(shard: Shard, margins: Array, derivatives: Array, floors: Array | None) -> tuple[Kept, float]:
+    curvatures = passes.curvatures(shard.view, margins, derivatives, _DAMPING)
     if floors is not None:
         np.maximum(curvatures, floors, out=curvatures)
     return Kept(curvatures), diagonals(curvatures).sum()

@@ -19,7 +19,6 @@ _CUT = 4.0  # divides the step if the objective has then doubled
 _ADAPTATION_POWER, _MOST_ADAPTATION = 0.08, 1.3
 _STEP_FACTORS = (1e-3, 100.0)  # how far adaptation may take the step from the suggested one
 RESTING_STEP = 0.8  # below this relative step a fit is so short that a stale table entry would hold it back
-_LARGEST_ROW = 10.0  # times the typical size: a few huge rows must not send all the others to rest
 
 
 def adapted(step_factor: float, travel_ratio: float) -> float:
@@ -107,11 +106,10 @@ class RandomOrder(Descent):
 
     @cached
     def _row_sizes(self) -> Array:
-        weight = 1.0 if self._shard.weight is None else self._shard.weight + 1e-20
+        weight = 1.0 if self._shard.weight is None else self._shard.weight
         sizes = self._shard.design.squared_norms
         typical = typical_size(sizes * weight if self._weighted_rows is None else (sizes * weight)[self._weighted_rows])
-        intercept = self.problem.penalty.fit_intercept * INTERCEPT_SHARE * typical
-        return np.minimum(sizes + intercept, _LARGEST_ROW * typical / weight)
+        return sizes + self.problem.penalty.fit_intercept * INTERCEPT_SHARE * typical
 
     def evaluate(self) -> Evaluation:
         if self._is_evaluated:

@@ -47,7 +47,7 @@ class Woodbury:
             self._roots -= (q / np.maximum(q.sum(axis=1, keepdims=True), 1e-300))[..., None] * np.sqrt(q / n_rows)[
                 :, None
             ]
-        system = np.zeros((n_rows, n_outputs) * 2)
+        system: Array = np.zeros((n_rows, n_outputs) * 2)
         for root, kernel in zip(self._roots.transpose(1, 0, 2), self._kernels / l2, strict=True):
             system += np.multiply.outer(root, root) * kernel[:, None, :, None]
         system = system.reshape(n_rows * n_outputs, -1)

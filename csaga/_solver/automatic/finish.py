@@ -163,7 +163,7 @@ class Finish:
             best = bound if bound.value > best.value else best
             if found.gap_to(best.value - rounding) > tol:
                 pinned = _too_large(found, tol)
-                if pinned.any() and fits_budget(problem, np.count_nonzero(pinned)):
+                if pinned.any() and fits_budget(problem, int(pinned.sum())):
                     bound = lower_bound(problem, found.point, dual, pinned=pinned)
                     best = bound if bound.value > best.value else best
         found.accept(best.less(rounding))
@@ -180,8 +180,8 @@ def _proof_goal(start: Evaluation, model: Model, tol: float) -> Goal:
     penalty, allowed = start.problem.penalty, tol * start.objective
     if penalty.l1 == 0 or penalty.l2 > 1e-3 * penalty.l1:
         inverse_ridge = 1 / np.where(model.ridge > 0, 2 * model.ridge, 1e-2 * model.diagonal)
-        return lambda violations: violations @ (violations * inverse_ridge) <= allowed
-    kinks, inverse_l1 = model.high @ np.abs(model.start), (model.high > 0) / np.maximum(model.high, 1e-300)
+        return lambda violations: float(violations @ (violations * inverse_ridge)) <= allowed
+    kinks, inverse_l1 = float(model.high @ np.abs(model.start)), (model.high > 0) / np.maximum(model.high, 1e-300)
 
     def is_provable(violations: Array) -> bool:
         excess = float(np.max(np.abs(violations) * inverse_l1))  # the dual point must shrink by this share

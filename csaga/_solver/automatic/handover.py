@@ -47,6 +47,8 @@ class Forecast:
     def favours_newton(self, working: WorkingSet, systems: Systems, tol: float) -> bool:
         problem, data, penalty = working.problem, working.problem.data, working.problem.penalty
         error = min(1.0, self._schedule.predicted_gap(self._signals[-1])) if self._signals else _FIRST_ERROR
+        if error == 0:  # the table stands still, as it can beside a kink, and the fit is still not proved
+            return True
         rate, prices = self._rate(), systems.prices(working)
         if penalty.l1 == 0:
             prices["iterative"] = costs.epoch(problem, is_round=False) * _SLOW_SOLVE / max(1 - rate, _SLOWEST_SOLVE)

@@ -49,18 +49,17 @@ class Multipliers(Runner):
         data = self.problem.data
         if not self._is_smoothed and data.is_whole and not data.has_fixed_order:
             self._inner.advance(number)
-            self.signal = self._inner.signal
+            self.signal, self.stage = self._inner.signal, self._inner.stage
         if not self._is_smoothed and (self._inner.is_finishing or data.has_fixed_order or not data.is_whole):
             found = self.evaluate()
             self._smooth(found.point, found.gap, found.proof.dual if self._inner.stage == "epoch" else None)
         if self._is_smoothed:
             self._advance_smoothed(number)
-        self.stage = self._inner.stage
 
     def _advance_smoothed(self, number: int) -> None:
         inner = self._inner
         inner.advance(number)
-        self._age, self._is_due = self._age + 1, False
+        self._age, self._is_due, self.stage = self._age + 1, False, inner.stage
         if self.tol == 0:
             is_solved = self._age >= _MOST_INNER_EPOCHS
         elif is_solved := inner.is_check_due(self._age):

@@ -86,6 +86,7 @@ class Systems:
         # Iterating may cost what factorising would. If that is not enough, later steps factorise.
         affordable = min(prices["columns"], prices["rows"]) / costs.hessian_product(problem, working.share)
         self._budget = min(_MOST_PRODUCTS, max(affordable, _REFINING_PRODUCTS) if self.way == "iterative" else math.inf)
+        hessian: ByColumns | ByRows
         if _suits_columns(problem, entries):
             self._hessian = hessian = ByColumns(problem, entries, curvatures, self._budget, self._rng)
         else:
