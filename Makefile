@@ -6,13 +6,13 @@ export PATH := $(BIN):$(PATH)
 CYTHON := $(wildcard csaga/*.pyx csaga/*.pxd csaga/*/*.pyx csaga/*/*.pxd)
 SOURCES := setup.py pyproject.toml $(CYTHON) $(wildcard csaga/*/*.h)
 
-.PHONY: demo test lint sanitize check-install check-asv epochs race figure clean
+.PHONY: demo test lint docs sanitize check-oldest check-install check-asv epochs race figure clean
 
 demo: $(VENV)/built
 	$(BIN)/csaga demo
 
 test: $(VENV)/with-test
-	$(BIN)/pytest $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -21,12 +21,23 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/with-docs $(VENV)/with-dask
+	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
+
+# The lowest versions that pyproject.toml declares. They have wheels for Python 3.11 and 3.12.
+check-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	grep -v '^requires' pyproject.toml | grep -oE '"[a-z0-9-]+(\[[a-z,]*\])?>=[0-9.]+"' | \
+	    sed -E 's/"//g; s/\[.*\]//; s/>=(.*)/==\1.*/' | sort -u > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install -q -c .venv-oldest/pins.txt ".[test]"
+	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -n 2 $(ARGS)
+
 # AddressSanitizer, in an environment of its own. Needs gcc on Linux.
 sanitize:
 	$(PYTHON) -m venv .venv-sanitize
 	CSAGA_SANITIZE=1 .venv-sanitize/bin/pip install -q ".[test]"
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" PYTHONMALLOC=malloc \
-	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 .venv-sanitize/bin/pytest $(ARGS)
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 .venv-sanitize/bin/pytest -n 2 $(ARGS)
 
 check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
@@ -39,14 +50,18 @@ check-asv: $(VENV)/with-asv
 epochs: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.epochs $(ARGS)
 
-race: $(VENV)/with-benchmark
-	$(BIN)/python -m benchmarks.race $(ARGS)
+race: $(VENV)/with-benchmark .venv-adelie
+	ADELIE_PYTHON=$(abspath .venv-adelie)/bin/python $(BIN)/python -m benchmarks.race $(ARGS)
+
+# adelie needs NumPy below 2.
+.venv-adelie:
+	$(PYTHON) -m venv $@ && $@/bin/pip install -q adelie "numpy<2" || { rm -rf $@; exit 1; }
 
 figure: $(VENV)/with-plot
 	$(BIN)/python -m benchmarks.paper_figure $(ARGS)
 
 clean:
-	rm -rf build dist .venv .venv-sanitize .asv *.egg-info csaga/*.so csaga/*/*.so
+	rm -rf build dist .venv .venv-* .asv *.egg-info csaga/*.so csaga/*/*.so
 
 # An editable install compiles in place, so csaga/ in the working directory is the installed copy.
 $(VENV)/built: $(SOURCES)

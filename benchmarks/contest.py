@@ -64,7 +64,7 @@ def by_budget(fit: Callable[[int], Any]) -> Entrant:
         found = by_ladder(fit, [2**k for k in range(17)])(error, target, limit)
         if not isinstance(found, partial):
             return found
-        short, enough = found.args[0] // 2, found.args[0]
+        short, enough = found.args[-1] // 2, found.args[-1]
         while enough - short > max(1, enough // 16):
             middle = (short + enough) // 2
             short, enough = (short, middle) if error(fit(middle)) <= target else (middle, enough)

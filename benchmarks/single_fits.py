@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.preprocessing import normalize
 
 import csaga
 from asv_benchmarks.common import hashed, load
@@ -50,8 +51,9 @@ def large() -> Iterator[Contest]:
     peer = by_tolerance(partial(scikit_learn, "liblinear", False, problem, 1000), loosest=1e-3)
     yield hold("Large L1", "text-677k", {"SAGA": problem.ours}, {"liblinear": peer}, problem.error(1e-7), repeats=1)
     X, y = load("news20")
-    problem = Problem(X, y, 1 / len(y), 0.5)
-    yield hold("Large L1", "news20, elastic net", problem.both(fit_intercept=True), {}, repeats=1)
+    for name, matrix in {"counts": X, "unit rows": normalize(X)}.items():
+        fits = Problem(matrix, y, 1 / len(y), 0.5).both(fit_intercept=True)
+        yield hold("Large L1", f"news20, {name}, elastic net", fits, {}, repeats=1)
 
 
 def wide() -> Iterator[Contest]:

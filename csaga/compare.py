@@ -30,7 +30,29 @@ __all__ = ["METHODS", "STEPS", "Comparison", "Curve", "Panel", "plot", "run"]
 
 @dataclass(frozen=True)
 class Panel:
-    """One subsample. Suboptimality is relative, (F - optimum) / optimum, and the optimum is proved to `optimum_gap`."""
+    """One subsample of a comparison.
+
+    Attributes
+    ----------
+    fraction : float
+        Its share of the rows.
+    n_samples : int
+        Their number.
+    alpha : float
+        The penalty's strength.
+    optimum : float
+        The least objective, F*.
+    optimum_gap : float
+        The relative gap to which that is proved.
+    curves : dict
+        A `Curve` for each method's name.
+
+    Examples
+    --------
+    >>> from csaga import compare
+    >>> compare.run([[1], [-2]], [1, 0], fractions=[1], methods=["SAGA"], verbose=0).panels[0].alpha
+    0.5
+    """
 
     fraction: float
     n_samples: int
@@ -42,12 +64,46 @@ class Panel:
 
 @dataclass(frozen=True)
 class Comparison:
+    """The answer of `run`.
+
+    Attributes
+    ----------
+    loss : str
+        The loss's name.
+    n_features : int
+        The width of X.
+    panels : list of Panel
+        One for each subsample.
+
+    Examples
+    --------
+    >>> from csaga import compare
+    >>> compare.run([[1], [-2]], [1, 0], fractions=[1], methods=["SAGA"], verbose=0).n_features
+    1
+    """
+
     loss: str
     n_features: int
     panels: list[Panel]
 
     def save(self, path: PathLike) -> None:
-        """Write the numbers as JSON or CSV, by the path's suffix."""
+        """Write the numbers to a file.
+
+        Parameters
+        ----------
+        path : path
+            Its suffix, ".json" or ".csv", chooses the format.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> from csaga import compare
+        >>> found = compare.run([[1], [-2]], [1, 0], fractions=[1], methods=["SAGA"], verbose=0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     found.save(path := pathlib.Path(folder, "curves.csv"))
+        ...     path.read_text()[:25]
+        'fraction,n_samples,method'
+        """
         suffix = checks.choice("the path's suffix", Path(path).suffix.lower(), (".csv", ".json"))
         with replacing(path) as stream:
             self._write(stream, suffix)
@@ -89,15 +145,45 @@ def run(
 
     Parameters
     ----------
-    y : any labels for a classification loss
-    alpha : by default 1/n, for each subsample's n
-    fractions : the subsamples, drawn at random without replacement
-    methods : names from METHODS
-    steps : the fixed steps to try. The best is the one that ends lowest, or that reaches the reference first.
-    shuffle : scramble the rows once. Otherwise the cyclic methods take them in their stored order.
-    max_table_bytes : Finito and DIAG are left out, with a note, if their table is larger than this
-    full_sweep_bytes : with a table larger than this, they try neighbouring steps only until those get worse
-    verbose : if not 0, show a progress bar
+    X : array-like or sparse matrix of shape (n_samples, n_features)
+        The rows.
+    y : array-like of shape (n_samples,)
+        The targets; any labels for a classification loss.
+    loss : str
+        A smooth loss of `csaga.solve`.
+    alpha : float, optional
+        The penalty's strength. By default it is 1/n, for each subsample's n.
+    fractions : sequence of float
+        The subsamples, drawn at random without replacement.
+    methods : sequence of str
+        Names from `METHODS`.
+    steps : sequence of float
+        The fixed steps to try. The best is the one that ends lowest, or that reaches the reference first.
+    max_iter : int
+        The epochs of each run.
+    shuffle : bool
+        Whether to scramble the rows once. Otherwise the cyclic methods take them in their stored order.
+    random_state : int, NumPy generator or None
+        The seed of the subsamples and the orders.
+    max_table_bytes : float
+        Finito and DIAG are left out, with a note, if their table is larger than this.
+    full_sweep_bytes : float
+        With a table larger than this, they try neighbouring steps only until those get worse.
+    verbose : int
+        If not 0, show a progress bar.
+
+    Returns
+    -------
+    Comparison
+        Each method's best curve on each subsample.
+
+    Examples
+    --------
+    >>> import csaga
+    >>> X, y = csaga.datasets.make_text_classification(200, 100)
+    >>> found = csaga.compare.run(X, y, fractions=[1], methods=["C-SAGA", "IAG"], verbose=0)
+    >>> found.panels[0].curves["C-SAGA"].suboptimality[-1] < 1e-6
+    True
     """
     from tqdm import tqdm
 
@@ -155,8 +241,28 @@ def _targets(y: ArrayLike, loss: str, n_rows: int) -> Array:
 
 
 def plot(comparisons: Comparison | Mapping[str, Comparison], path: PathLike | None = None, x: str = "both") -> Any:
-    """Draw suboptimality against "epochs", "seconds" or "both": a row for each named data set, a column for each
-    subsample. Returns the matplotlib figure, and saves it if given a path. Needs the `plot` extra.
+    """Draw suboptimality, with a row for each data set and a column for each subsample. It needs the `plot` extra.
+
+    Parameters
+    ----------
+    comparisons : Comparison or dict
+        One, or one for each data set's name.
+    path : path, optional
+        A ".png", ".svg" or ".pdf" file to write.
+    x : {"epochs", "seconds", "both"}
+        The horizontal axis.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The picture.
+
+    Examples
+    --------
+    >>> from csaga import compare
+    >>> found = compare.run([[1], [-2]], [1, 0], fractions=[1], methods=["SAGA"], verbose=0)
+    >>> compare.plot(found, x="epochs").axes[0].get_xlabel()
+    'epochs'
     """
     named = {"": comparisons} if isinstance(comparisons, Comparison) else comparisons
     axes = ["epochs", "seconds"] if checks.choice("x", x, ("epochs", "seconds", "both")) == "both" else [x]

@@ -29,9 +29,40 @@ def make_text_classification(
     """Documents as CSR rows of tf-idf with unit norm, and their labels.
 
     Words follow Zipf's law. Each document mixes common words with those of a main and a second topic, and takes
-    its class from the main one; a share `label_noise` of the labels is then redrawn. Rows have about
-    `words_per_row` non-zeros when the vocabulary is much larger than that. Labels are -1 and +1 for two classes,
-    and count from 0 for more.
+    its class from the main one. The defaults give the shape of RCV1's training set.
+
+    Parameters
+    ----------
+    n_samples : int
+        The number of documents.
+    n_features : int
+        The size of the vocabulary.
+    n_classes : int
+        At least 2.
+    n_topics : int
+        How many topics the classes share out.
+    words_per_row : int
+        About this many non-zeros a row, when the vocabulary is much larger.
+    label_noise : float
+        The share of the labels that is redrawn at random.
+    dtype : {numpy.float64, numpy.float32}
+        Of the matrix.
+    random_state : int, NumPy generator or None
+        The seed.
+
+    Returns
+    -------
+    X : CSR matrix of shape (n_samples, n_features)
+        The documents.
+    y : ndarray of shape (n_samples,)
+        -1 and +1 for two classes; more count from 0.
+
+    Examples
+    --------
+    >>> from csaga.datasets import make_text_classification
+    >>> X, y = make_text_classification(100, 5000)
+    >>> X.shape, sorted(set(y.tolist()))
+    ((100, 5000), [-1, 1])
     """
     checks.integer("n_samples", n_samples, at_least=1)
     checks.integer("n_features", n_features, at_least=1)

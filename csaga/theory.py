@@ -25,8 +25,36 @@ def constants(
 ) -> Constants:
     """The constants of the smooth part of :func:`csaga.solve`'s problem, with the L2 term in each component.
 
-    `fit_intercept` counts the column of ones in L. The theorem does not cover that problem, whose intercept has no
-    penalty to make it strongly convex.
+    Parameters
+    ----------
+    X : array-like or sparse matrix of shape (n_samples, n_features)
+        The rows.
+    loss : str
+        One with a bounded curvature: any but "hinge" and "poisson".
+    alpha : float
+        The penalty's strength.
+    l1_ratio : float
+        The share of the penalty that is L1, which must be below 1.
+    fit_intercept : bool
+        Whether to count a column of ones in L. The theorem does not cover that problem, whose intercept has no
+        penalty to make it strongly convex.
+    sample_weight : array-like of shape (n_samples,), optional
+        Non-negative weights of the mean loss.
+    gamma : float
+        The width of the smooth hinge's quadratic part.
+    multinomial : bool
+        Whether the log loss has three or more classes.
+
+    Returns
+    -------
+    Constants
+        With the step and the rate that follow from them.
+
+    Examples
+    --------
+    >>> from csaga import theory
+    >>> theory.constants([[2, 0], [0, 1]], alpha=0.5)
+    Constants(n=2, L=1.5, mu=0.5)
     """
     found = make_loss(loss, gamma, 1.0)
     curvature = found.curvature_for(3 if checks.flag("multinomial", multinomial) else 1)
@@ -45,7 +73,26 @@ def constants(
 
 
 def lyapunov(iterates: ArrayLike, x_star: ArrayLike) -> float:
-    """V(k) = |x^k - x*|^2 + mean_j |x^k - x^(k-j)|^2, given the n + 1 rows x^(k-n), ..., x^k."""
+    """The theorem's measure of error, ``V(k) = |x^k - x*|^2 + mean_j |x^k - x^(k-j)|^2``.
+
+    Parameters
+    ----------
+    iterates : array-like of shape (n + 1, d)
+        The points from ``x^(k-n)`` to ``x^k``.
+    x_star : array-like of shape (d,)
+        The optimum.
+
+    Returns
+    -------
+    float
+        V(k).
+
+    Examples
+    --------
+    >>> from csaga import theory
+    >>> theory.lyapunov([[3], [1]], [0])
+    5.0
+    """
     points, optimum = checks.finite_array("iterates", iterates), checks.finite_array("x_star", x_star)
     if points.ndim != 2 or len(points) < 2 or points.shape[1:] != optimum.shape:
         raise ValueError(f"iterates must be n + 1 rows of x_star's shape {optimum.shape}; got shape {points.shape}")

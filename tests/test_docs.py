@@ -1,5 +1,7 @@
-"""The examples in the README and the docs run as written."""
+"""The examples in the README, the docs and the docstrings run as written."""
 
+import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -7,6 +9,7 @@ from pathlib import Path
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
+import csaga.dask
 from csaga._cli import main
 from csaga.datasets import make_text_classification
 
@@ -31,4 +34,45 @@ def test_command_examples(tmp_path, monkeypatch):
     for name in ("train.svm", "test.svm"):
         dump_svmlight_file(*make_text_classification(60, 40), name)
     lines = blocks(ROOT / "docs" / "command.md", "sh")[0].splitlines()
-    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 5
+    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 6
+
+
+def test_the_guide_from_top_to_bottom(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    guide = ROOT / "docs" / "guide.md"
+    exec(blocks(guide, "python")[0], {})
+    assert [main(shlex.split(line)[1:]) for line in blocks(guide, "sh")] == [0] * 3
+    assert len(Path("labels.txt").read_text().split()) == 1000
+    assert Path("gap.png").stat().st_size and Path("search.png").stat().st_size
+
+
+def public_names():
+    for module in (csaga, csaga.compare, csaga.dask, csaga.datasets, csaga.theory):
+        for name in module.__all__:
+            if callable(found := getattr(module, name)):
+                yield f"{module.__name__}.{name}", found
+
+
+def public_methods():
+    for name, kind in public_names():
+        for method, found in inspect.getmembers(kind, inspect.isfunction) if inspect.isclass(kind) else []:
+            if not method.startswith("_") and not method.endswith("_request") and "csaga" in found.__module__:
+                yield f"{name}.{method}", found
+
+
+DOCUMENTED = {found: name for name, found in [*public_names(), *public_methods()]}
+
+
+@pytest.mark.parametrize("found", DOCUMENTED, ids=DOCUMENTED.get)
+def test_each_public_name_describes_its_parameters_and_has_an_example_that_runs(found):
+    text = inspect.getdoc(found)
+    for parameter in inspect.signature(found).parameters:
+        assert parameter == "self" or parameter.startswith("_") or re.search(f"^[*]*{parameter} : ", text, re.MULTILINE)
+    example = doctest.DocTestParser().get_doctest(text, {}, DOCUMENTED[found], None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed
+
+
+def test_the_reference_lists_each_public_name():
+    listed = re.findall(r":: (\S+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"))
+    assert sorted(listed) == sorted(name for name, _ in public_names())

@@ -49,15 +49,41 @@ def minimize_finite_sum(
 
     Parameters
     ----------
-    grad : ``grad(i, x)`` returns the gradient of f_i. It gets its own copy of x, which it may keep.
-    method : "saga", "sag", "finito" or "gd"
-    order, random_state, max_table_bytes : as in :func:`csaga.solve`. The table takes ``8 * n * len(x0)`` bytes.
-    max_iter : the most epochs to run
-    tol : stop once the full gradient's Euclidean norm is at most this. It is computed, with n more calls of `grad`,
+    grad : callable
+        ``grad(i, x)`` returns the gradient of f_i. It gets its own copy of x, which it may keep.
+    n : int
+        The number of components.
+    x0 : array-like of shape (d,)
+        The start.
+    step_size : float
+        The fixed step.
+    method : {"saga", "sag", "finito", "gd"}
+        The update rule.
+    order : str or array-like of shape (n,)
+        As in `csaga.solve`.
+    max_iter : int
+        The most epochs to run.
+    tol : float
+        Stop once the full gradient's Euclidean norm is at most this. It is computed, with n more calls of `grad`,
         only when the table suggests that it is. 0 runs exactly `max_iter` epochs and makes no such calls.
-    callback : called after each epoch with an object that has ``epoch`` and ``x``. A true return value stops.
+    callback : callable, optional
+        Called after each epoch with an object that has ``epoch`` and ``x``. A true return value stops.
+    random_state : int, NumPy generator or None
+        The seed of the order.
+    max_table_bytes : float
+        A larger table is refused. It takes ``8 * n * d`` bytes.
 
-    Returns an object with ``x``, ``n_iter``, ``converged`` and ``gradient_norm``.
+    Returns
+    -------
+    object
+        It has ``x``, ``n_iter``, ``converged`` and ``gradient_norm``.
+
+    Examples
+    --------
+    >>> import csaga
+    >>> centres = [1.0, 2.0, 6.0]
+    >>> csaga.minimize_finite_sum(lambda i, x: x - centres[i], 3, [0.0], step_size=0.1).x.round(6)
+    array([3.])
     """
     if not callable(grad):
         raise TypeError(f"grad must be callable; got {grad!r}")

@@ -37,9 +37,25 @@ _HOPELESS = 3.0  # times the starting objective
 @public("csaga.compare")
 @dataclass(frozen=True)
 class Curve:
-    """Entry k is after k epochs; a curve ends early at the reference's precision. Seconds leave out the measuring.
+    """One method's run. Entry k is after k epochs, and a curve ends early at the reference's precision.
 
-    `step_size` is None for the automatic mode. A method that could not run has no entries, and `note` says why.
+    Attributes
+    ----------
+    step_size : float or None
+        The best fixed step, or None for the automatic mode.
+    seconds : list of float
+        The time so far, without the measuring.
+    suboptimality : list of float
+        ``(F - F*) / F*``.
+    note : str
+        Why a method that could not run has no entries, or that its sweep was cut short.
+
+    Examples
+    --------
+    >>> from csaga import compare
+    >>> found = compare.run([[1], [-2]], [1, 0], fractions=[1], methods=["SAGA"], steps=[0.5], verbose=0)
+    >>> found.panels[0].curves["SAGA"].step_size
+    0.5
     """
 
     step_size: float | None
