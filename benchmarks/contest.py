@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks.timing import interleaved, seconds
 
 TARGET = 1e-6
-REPEATS = 7
-_OUTCLASSED = 3.0  # a peer that has not arrived in this many times the best peer's time is given up
+REPEATS = 5
+_OUTCLASSED = 1.5  # a peer that has not arrived in this many times the best peer's time cannot be the fastest
 _LONGEST = 60.0
 Error = Callable[[Any], float]  # the relative suboptimality of what a solver returned
 Entrant = Callable[[Error, float, float], Callable[[], Any] | str]  # finds its cheapest good setting, or says why not
@@ -92,7 +92,9 @@ def hold(
     job: str, name: str, ours: Mapping[str, Callable[[], Any]], peers: Mapping[str, Entrant],
     error: Error = lambda _: 0.0, target: float = TARGET, repeats: int = REPEATS,
 ) -> Contest:  # fmt: skip
-    fits, absent, limit = {own: proved(fit) for own, fit in ours.items()}, {}, _LONGEST
+    fits, limit = {own: proved(fit) for own, fit in ours.items()}, _LONGEST
+    beaten: dict[str, float | str] = {}
+    once = {}
     for peer, entrant in peers.items():
         try:
             found = entrant(error, target, limit)
@@ -101,11 +103,15 @@ def hold(
         except Exception as failure:  # a peer's failure is a result too
             found = f"failed: {type(failure).__name__}: {failure}"
         if isinstance(found, str):
-            absent[peer] = found
+            beaten[peer] = found
         else:
             fits[peer] = found
-            limit = min(limit, _OUTCLASSED * seconds(found)) if len(peers) > 1 else limit
+            once[peer] = seconds(found) if len(peers) > 1 else 0.0
+            limit = min(limit, _OUTCLASSED * once[peer])
+    for peer in [peer for peer, taken in once.items() if taken > limit]:
+        beaten[peer] = once[peer]
+        del fits[peer]
     times = interleaved({label: partial(seconds, fit) for label, fit in fits.items()}, repeats)
-    contest = Contest(job, name, {own: times.pop(own) for own in ours}, {**times, **absent})
+    contest = Contest(job, name, {own: times.pop(own) for own in ours}, {**times, **beaten})
     print(contest, file=sys.stderr, flush=True)
     return contest

@@ -21,7 +21,7 @@ from benchmarks.timing import markdown, seconds
 
 def threads() -> Iterator[Contest]:
     """Two each. liblinear's time leaves out converting the data."""
-    for name, l1_ratio in [("covtype", 0), ("text-677k", 0), ("covtype", 1), ("text-677k", 1)]:
+    for name, l1_ratio in [("covtype", 0), ("text-677k", 0), ("RCV1 subsets", 1), ("text-677k", 1)]:
         X, y = load(name)
         problem, data = Problem(X, y, 1 / len(y), l1_ratio), liblinear_data(X, y)
         fits = problem.both(n_threads=2) | {
@@ -32,7 +32,7 @@ def threads() -> Iterator[Contest]:
         peers["Snap ML"] = by_budget(partial(snap_ml, not l1_ratio, problem, n_threads=2))
         error = problem.error(1e-7)
         with threadpool_limits(2, "openmp"):
-            yield hold("Two threads", f"{name}, L{2 - l1_ratio}", fits, peers, error, repeats=1 if l1_ratio else 3)
+            yield hold("Two threads", f"{name}, L{2 - l1_ratio}", fits, peers, error, repeats=1 if l1_ratio and X.shape[0] > 10**5 else 3)
 
 
 def _cluster() -> Any:

@@ -135,8 +135,10 @@ def entrants(problem: Problem) -> dict[str, Entrant]:
         tuned["celer"] = by_tolerance(partial(celer, problem))
         names = ["saga"]
     else:
-        tuned, names = {}, [*["newton-cholesky"] * (problem.X.shape[1] <= _NARROW), "lbfgs", "newton-cg", "sag", "saga"]
+        tuned, names = {}, ["lbfgs", "newton-cg", "sag", "saga"]
         first = {"liblinear dual": partial(scikit_learn, "liblinear", True), "Snap ML dual": partial(snap_ml, True)}
+        if problem.X.shape[1] <= _NARROW:
+            first = {"scikit-learn newton-cholesky": partial(scikit_learn, "newton-cholesky", False), **first}
         budgeted = {**first, "liblinear": partial(scikit_learn, "liblinear", False), **budgeted}
     budgeted |= {f"scikit-learn {name}": partial(scikit_learn, name, False) for name in names}
     return tuned | {name: by_budget(partial(solver, problem)) for name, solver in budgeted.items()}

@@ -97,8 +97,10 @@ def main() -> None:
             if name in TABLES:
                 print(TABLES[name]())  # type: ignore[operator]
             else:
-                found = [asdict(contest) for contest in PARTS[name]()]
-                (arguments.output / f"{name}.json").write_text(json.dumps(found, indent=1))
+                found = []
+                for contest in PARTS[name]():
+                    found.append(asdict(contest))
+                    (arguments.output / f"{name}.json").write_text(json.dumps(found, indent=1))
     files = [path for name in PARTS if (path := arguments.output / f"{name}.json").exists()]
     if contests := [Contest(**fields) for path in files for fields in json.loads(path.read_text())]:
         (arguments.output / "race.md").write_text(table(contests))

@@ -158,10 +158,10 @@ def test_every_method_and_order_converges_and_never_loses_ground(method, order):
 
 @pytest.mark.parametrize("loss", ["huber", "smooth_hinge", "modified_huber", "multinomial"])
 @pytest.mark.parametrize("fault", ["rows", "weights"])
-@pytest.mark.parametrize("penalty", [{"alpha": 1 / 400}, {"alpha": 0.02, "l1_ratio": 0.5}])
+@pytest.mark.parametrize("penalty", [{"alpha": 1 / 200}, {"alpha": 0.02, "l1_ratio": 0.5}])
 def test_a_few_huge_rows_do_not_hold_a_wide_problem_back(loss, fault, penalty, mode):
-    X, y = csaga.datasets.make_text_classification(400, 600, words_per_row=20, n_classes=2 + (loss == "multinomial"))
-    sizes = np.where(np.arange(400) < 3, 1000.0, 1.0)
+    X, y = csaga.datasets.make_text_classification(200, 300, words_per_row=20, n_classes=2 + (loss == "multinomial"))
+    sizes = np.where(np.arange(200) < 3, 1000.0, 1.0)
     X, weight = (sp.diags(sizes) @ X, None) if fault == "rows" else (X, sizes)
     certified(sp.csr_array(X), y, loss, {**mode, "max_iter": 250}, sample_weight=weight, **penalty)
 

@@ -42,11 +42,10 @@ class Woodbury:
             self._kernels = np.array(kernels)
         self._l2, q = l2, curvatures.parts[0]
         # Each row's curvature is roots[i] @ roots[i].T.
-        self._roots = np.sqrt(q / n_rows)[:, None, :] * np.eye(n_outputs)
+        sizes = np.sqrt(q / n_rows)[:, None, :]
+        self._roots = sizes * np.eye(n_outputs)
         if n_outputs > 1:
-            self._roots -= (q / np.maximum(q.sum(axis=1, keepdims=True), 1e-300))[..., None] * np.sqrt(q / n_rows)[
-                :, None
-            ]
+            self._roots -= (q / np.maximum(q.sum(axis=1, keepdims=True), 1e-300))[..., None] * sizes
         system: Array = np.zeros((n_rows, n_outputs) * 2)
         for root, kernel in zip(self._roots.transpose(1, 0, 2), self._kernels / l2, strict=True):
             system += np.multiply.outer(root, root) * kernel[:, None, :, None]
