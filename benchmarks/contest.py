@@ -15,7 +15,7 @@ from benchmarks.timing import interleaved, seconds
 TARGET = 1e-6
 REPEATS = 5
 _OUTCLASSED = 1.5  # a peer that has not arrived in this many times the best peer's time cannot be the fastest
-_LONGEST = 60.0
+_LONGEST = 30.0
 Error = Callable[[Any], float]  # the relative suboptimality of what a solver returned
 Entrant = Callable[[Error, float, float], Callable[[], Any] | str]  # finds its cheapest good setting, or says why not
 

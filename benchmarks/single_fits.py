@@ -79,13 +79,14 @@ def raw() -> Iterator[Contest]:
         optimum = float(np.max(problem.ours(fit_intercept=True, tol=1e-9).objective_))
 
         def newton(solver: str, tol: float, problem: Problem = problem) -> Any:
-            return LogisticRegression(solver=solver, tol=tol, max_iter=300).fit(problem.X, problem.y)
+            return LogisticRegression(solver=solver, tol=tol).fit(problem.X, problem.y)
 
         def error(model: Any, problem: Problem = problem, optimum: float = optimum) -> float:
             return problem.objective(model.coef_, model.intercept_) / optimum - 1
 
-        # On adult, newton-cholesky finds its Hessian singular, falls back on L-BFGS and never arrives.
-        peers = {"scikit-learn newton-cg": by_ladder(partial(newton, "newton-cg"), (1e-3, 1e-4, 1e-6, 1e-8))}
+        # On adult, newton-cholesky finds its Hessian singular and never arrives, and newton-cg takes minutes.
+        solver = "newton-cholesky" if X.shape[0] > X.shape[1] else "newton-cg"
+        peers = {f"scikit-learn {solver}": by_ladder(partial(newton, solver), (1e-4, 1e-6, 1e-8, 1e-10, 1e-12))}
         if loss == "squared_error":
             peers = {"Ridge": as_it_is(partial(Ridge().fit, problem.X, y))}
         title = f"{name}, {'ridge' if loss == 'squared_error' else 'logistic'}"
