@@ -32,7 +32,14 @@ def threads() -> Iterator[Contest]:
         peers["Snap ML"] = by_budget(partial(snap_ml, not l1_ratio, problem, n_threads=2))
         error = problem.error(1e-7)
         with threadpool_limits(2, "openmp"):
-            yield hold("Two threads", f"{name}, L{2 - l1_ratio}", fits, peers, error, repeats=1 if l1_ratio and X.shape[0] > 10**5 else 3)
+            yield hold(
+                "Two threads",
+                f"{name}, L{2 - l1_ratio}",
+                fits,
+                peers,
+                error,
+                repeats=1 if l1_ratio and X.shape[0] > 10**5 else 3,
+            )
 
 
 def _cluster() -> Any:

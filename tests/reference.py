@@ -1,5 +1,8 @@
 """Plain NumPy and SciPy versions of what csaga computes. They share no code with it."""
 
+import functools
+
+import joblib
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq, minimize
@@ -98,6 +101,21 @@ def objective(X, y, coef, intercept, loss, alpha, l1_ratio=0.0, sample_weight=No
     return np.average(values, weights=sample_weight) + alpha * penalty.sum()
 
 
+def remembered(function):
+    """Tests solve one problem in several ways, and its reference takes longer than all of them."""
+    known = {}
+
+    @functools.wraps(function)
+    def lookup(X, *arguments, **options):
+        key = joblib.hash([(X.data, X.indices, X.indptr, X.shape) if sp.issparse(X) else X, arguments, options])
+        if key not in known:
+            known[key] = function(X, *arguments, **options)
+        return known[key]
+
+    return lookup
+
+
+@remembered
 def optimum(
     X, y, loss, alpha, l1_ratio=0.0, fit_intercept=True, sample_weight=None, positive=False, penalty_factor=1.0,
     start=None, max_iter=20000,

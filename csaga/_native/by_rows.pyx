@@ -32,6 +32,7 @@ cdef struct Job:
     double* out
     double* scratch
     const int64_t* positions
+    const int64_t* slots  # where each row of a Gram matrix goes, or -1; NULL asks for half of each
     int64_t size
     const double* directions[MOST_DIRECTIONS]
     Sum total
@@ -151,6 +152,13 @@ cdef int64_t add_pairs_body "add_pairs_body"(
             count += places[count] >= 0
         values[count], places[count] = 1, job.positions[problem.X.n_columns]
         count += places[count] >= 0
+        if job.slots != NULL:
+            for a in range(count):
+                if job.slots[places[a]] >= 0:
+                    first, x = job.out + job.slots[places[a]] * job.size, job.per_row[i] * values[a]
+                    for k in range(count):
+                        first[places[k]] += x * values[k]
+            continue
         # Two rows of the result at a time, which share the loads.
         for a in range(0, count - 1, 2):
             first, second = job.out + places[a] * job.size, job.out + places[a + 1] * job.size
@@ -228,10 +236,17 @@ def moments(ProblemView view, diagonals):
     return run(add_moments, view, &job, diagonals, np.zeros((view.problem.X.n_columns + 1, 2, K)), 1, 1)
 
 
-def gram(ProblemView view, row_factors, positions, int64_t size):
-    """sum_i row_factors_i x_i x_i', on the columns whose position is not -1. The last column is the ones."""
+def gram(ProblemView view, row_factors, positions, int64_t size, wanted):
+    """sum_i row_factors_i x_i x_i', on the columns whose position is not -1. The last column is the ones.
+
+    `wanted` names some of its rows, or is None for all.
+    """
     cdef Job job
-    job.positions, job.size = integers(positions), size
+    job.positions, job.size, job.slots = integers(positions), size, NULL
+    if wanted is not None:
+        slots = np.full(size, -1, np.int64)
+        slots[wanted], job.slots = np.arange(len(wanted)), integers(slots)
+        return run(add_pairs, view, &job, row_factors, np.zeros((len(wanted), size)), 2 * size + 2, 1 + size // 32)
     half = run(add_pairs, view, &job, row_factors, np.zeros((size, size)), 2 * size + 2, 1 + size // 32)
     whole = half + half.T  # each pair was added on one side only
     whole.flat[::size + 1] /= 2

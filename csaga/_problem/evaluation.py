@@ -21,11 +21,12 @@ class Evaluation:
     """The gradient and the gap cost a pass each, and are computed on demand."""
 
     def __init__(
-        self, problem: Problem, point: Array, loss: float, margins: Spread, derivatives: Spread, gradient: Any = None
-    ) -> None:
+        self, problem: Problem, point: Array, loss: float, margins: Spread, derivatives: Spread, gradient: Any = None,
+        objective: float | None = None,
+    ) -> None:  # fmt: skip
         self.problem, self.point, self.loss = problem, point, loss
         self.margins, self.derivatives = margins, derivatives
-        self.objective = loss + problem.penalty.value(point)
+        self.objective = loss + problem.penalty.value(point) if objective is None else objective
         self.bound = 0.0  # the best lower bound on the optimum so far
         self.known_gradient: Array | None = gradient
         self.proof = Bound(0.0)  # the last one. Its gradient is near the point's, and less noisy.
@@ -36,7 +37,9 @@ class Evaluation:
         """The same margins, seen from a problem with another penalty, or with other zero columns."""
         if point is None:
             point, gradient = self.point, self.known_gradient
-        return Evaluation(problem, point, self.loss, self.margins, self.derivatives, gradient)
+        is_same = (problem.penalty.l1, problem.penalty.l2) == (self.problem.penalty.l1, self.problem.penalty.l2)
+        objective = self.objective if is_same else None
+        return Evaluation(problem, point, self.loss, self.margins, self.derivatives, gradient, objective)
 
     @property
     def gradient(self) -> Array:

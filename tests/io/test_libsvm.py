@@ -50,7 +50,7 @@ def assert_same(ours, theirs):
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         *(("# größe: 1:2\n" + CLEAN.replace("\n", "#ü\n")).encode(name) for name in ("latin-1", "utf-8", "utf-16")),
         *(module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)),
-        gzip.compress(CLEAN[:9].encode("utf-16")) + gzip.compress(CLEAN[9:].encode("utf-16-le")),
+        gzip.compress(CLEAN[:9].encode("utf-16"), mtime=0) + gzip.compress(CLEAN[9:].encode("utf-16-le"), mtime=0),
         "+1 qid:4 3:1E-3 1:.5\n-1.0 qid:4\n1e0 qid:5 3:+2. 02:-7e+00\n",
         "1 0:0.5 2:0.001\n\ufeff-1\n1 1:-7 2:2\n",
     ],
@@ -99,7 +99,7 @@ def test_errors_name_the_file_line_and_cause(line, cause, end, chunks, tmp_path)
         load_libsvm(tmp_path / "bad.svm")
 
 
-@pytest.mark.parametrize("content", ["", "\n\n", "# nothing\n", gzip.compress(b""), b"\xff\xfe"])
+@pytest.mark.parametrize("content", ["", "\n\n", "# nothing\n", gzip.compress(b"", mtime=0), b"\xff\xfe"])
 def test_empty_files(content):
     with pytest.raises(ValueError, match="empty"):
         read(content)

@@ -1,6 +1,7 @@
 """Data as people have it: the defaults converge, the gap holds, and a refusal says what helps."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -20,7 +21,9 @@ def test_hostile_problems(seed):
 
 
 def newton(X, y, alpha):
-    model = LogisticRegression(C=1 / (alpha * len(y)), solver="newton-cholesky", tol=1e-13).fit(X, y)
+    with warnings.catch_warnings():  # on some CPUs its last line search fails, at the limit of rounding
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model = LogisticRegression(C=1 / (alpha * len(y)), solver="newton-cholesky", tol=1e-13).fit(X, y)
     return objective(X, y, model.coef_[0], model.intercept_[0], "log_loss", alpha)
 
 

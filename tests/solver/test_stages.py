@@ -45,7 +45,8 @@ def test_the_factor_follows_the_support():
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(80, 40)) * 10 ** rng.uniform(-3, 3, 40)
     matrix, face = rows.T @ rows, np.ones(40, bool)
-    factor = direct.Cholesky(matrix, matrix.diagonal())
+    factor = direct.Cholesky(matrix)
+    factor.set_diagonal(matrix.diagonal())
     for _ in range(30):
         face[rng.integers(40, size=3)] ^= True
         factor.cover(face, rng.random(40))
@@ -127,6 +128,26 @@ def test_a_lasso_path_keeps_its_gram_matrix_from_one_alpha_to_the_next(monkeypat
     monkeypatch.setattr(direct.Gram, "__init__", lambda *given: built.append(1) or build(*given))
     rows, y = make_problem("squared_error", n=60, d=300, density=1)
     path = csaga.solve_path(rows, y, loss="squared_error", l1_ratio=1, n_alphas=60, alpha_min_ratio=0.05, tol=1e-9)
-    assert len(built) < 25 and sum(result.n_iter for result in path) < 75
+    assert len(built) < 8 and sum(result.n_iter for result in path) < 75
     for result in path[::20]:
         assert result.objective == pytest.approx(optimum(rows, y, "squared_error", result.alpha, 1), rel=1e-8)
+
+
+def test_a_sparse_gram_matrix_grows_with_the_working_set(monkeypatch):
+    errors, renumber = [], direct.Gram.renumber
+
+    def checked(self, problem, entries, sources):
+        renumber(self, problem, entries, sources)
+        columns = np.c_[problem.shard.design.matrix.toarray(), np.ones(len(Y))][:, entries]
+        move = np.random.default_rng(0).normal(size=len(entries))
+        errors.append(np.abs(self.product(move) - columns.T @ (columns @ move) / len(Y)).max())
+
+    monkeypatch.setattr(direct.Gram, "renumber", checked)
+    csaga.solve_path(X, Y, loss="squared_error", l1_ratio=1, n_alphas=30, alpha_min_ratio=0.05)
+    assert len(errors) > 3 and max(errors) < 1e-10
+
+
+def test_a_fine_path_takes_about_one_step_for_each_alpha():
+    path = csaga.solve_path(X, Y, l1_ratio=1, n_alphas=60, alpha_min_ratio=0.1, tol=1e-6)
+    assert sum(result.n_iter for result in path) < 80
+    assert path[-1].objective == pytest.approx(optimum(X, Y, "log_loss", path[-1].alpha, 1), rel=1e-6)

@@ -32,6 +32,19 @@ class Gram(Hessian):
         self.diagonal = self._matrix.diagonal().copy()
         self._factor: Cholesky | None = None
 
+    def renumber(self, problem: Problem, entries: Array, sources: Array) -> None:
+        """For another working set of one output. `sources` has each entry's old number, or -1 if it is new."""
+        new, kept = np.flatnonzero(sources < 0), np.flatnonzero(sources >= 0)
+        targets = np.full(len(self._matrix), -1)
+        targets[sources[kept]] = kept
+        self._matrix = self._matrix.take(sources, axis=0).take(sources, axis=1)
+        if len(new):
+            border = problem.shards.map(_border, self.curvatures, entries, new) / problem.data.n_rows
+            self._matrix[new], self._matrix[:, new] = border, border.T
+        self.diagonal = self._matrix.diagonal().copy()
+        if self._factor is not None:
+            self._factor.renumber(self._matrix, targets)
+
     def product(self, move: Array) -> Array:
         return self._matrix @ move
 
@@ -54,8 +67,9 @@ class Gram(Hessian):
         return x, slope, False
 
     def factor(self, model: Model, face: Array, x: Array) -> "Cholesky":
-        if self._factor is None or not np.array_equal(self._factor.diagonal, model.diagonal):
-            self._factor = Cholesky(self._matrix, model.diagonal)
+        if self._factor is None or not self._factor.suits(model.diagonal):
+            self._factor = Cholesky(self._matrix)
+        self._factor.set_diagonal(model.diagonal)
         self._factor.cover(face, np.where(model.is_kinked, np.abs(x), np.inf))
         return self._factor
 
@@ -63,10 +77,23 @@ class Gram(Hessian):
 class Cholesky:
     """R'R is the matrix with a new diagonal, on its `members`, scaled so that this diagonal is 1."""
 
-    def __init__(self, matrix: Array, diagonal: Array) -> None:
-        self._matrix, self.diagonal, self._scale = matrix, diagonal.copy(), diagonal**-0.5
+    def __init__(self, matrix: Array) -> None:
+        self._matrix, self._scale = matrix, np.ones(len(matrix))
         self._members, self._upper = np.empty(0, np.int64), np.empty((0, 0))
         self._jitter = _JITTER
+
+    def suits(self, diagonal: Array) -> bool:
+        return np.array_equal(self._scale[self._members], 1 / np.sqrt(diagonal[self._members]))
+
+    def set_diagonal(self, diagonal: Array) -> None:
+        self._scale = 1 / np.sqrt(diagonal)
+
+    def renumber(self, matrix: Array, targets: Array) -> None:
+        """`targets` has each row's number in the new matrix, or -1 if it is gone."""
+        self._delete(np.flatnonzero(targets[self._members] < 0))
+        members, scale = targets[self._members], np.ones(len(matrix))
+        scale[members] = self._scale[self._members]
+        self._matrix, self._members, self._scale = matrix, members, scale
 
     def cover(self, face: Array, sizes: Array) -> None:
         """Make the members those of `face`. Small ones go last, where a deletion is cheap."""
@@ -76,10 +103,8 @@ class Cholesky:
         if len(stale) + np.count_nonzero(is_new) > _WORTH_UPDATING * len(self._members):
             self._truncate(0)
             is_new = face
-        elif len(stale):
-            size = dense.delete(self._upper, stale)
-            self._members = np.delete(self._members, stale)
-            self._truncate(size)
+        else:
+            self._delete(stale)
         new = np.flatnonzero(is_new)
         new = new[np.argsort(-sizes[new] / self._scale[new], kind="stable")]
         while len(new) and not self._append(new):
@@ -87,6 +112,12 @@ class Cholesky:
             self._truncate(0)
             if not self._jitter < 1e3:
                 raise FloatingPointError("the Hessian overflowed")
+
+    def _delete(self, positions: Array) -> None:
+        if len(positions):
+            size = dense.delete(self._upper, positions)
+            self._members = np.delete(self._members, positions)
+            self._truncate(size)
 
     def _truncate(self, size: int) -> None:
         if size < len(self._upper):
@@ -152,21 +183,28 @@ def _hessian(shard: Shard, curvatures: Array, places: Array, outputs: Array) -> 
     return matrix
 
 
-def weighted_gram(shard: Shard, factors: Array, places: Array) -> Array:
-    """sum_i factors_i x_i x_i' on some increasing columns, of which the last may be the intercept's."""
+def _border(shard: Shard, curvatures: Array, places: Array, wanted: Array) -> Array:
+    return weighted_gram(shard, curvatures[:, 0], places, wanted)
+
+
+def weighted_gram(shard: Shard, factors: Array, places: Array, wanted: Array | None = None) -> Array:
+    """sum_i factors_i x_i x_i' on some increasing columns, of which the last may be the intercept's.
+
+    With `wanted`, only those rows of it.
+    """
     design, size = shard.design, len(places)
     n_rows, n_columns = design.shape
     if not design.is_dense and design.n_entries < costs.DENSE_ENOUGH * n_rows * n_columns:
         positions = np.full(n_columns + 1, -1)
         positions[places] = np.arange(size)
-        return by_rows.gram(shard.view, np.ascontiguousarray(factors), positions, size)
-    columns, matrix = places[places < n_columns], np.zeros((size, size))
+        return by_rows.gram(shard.view, np.ascontiguousarray(factors), positions, size, wanted)
+    columns, matrix = places[places < n_columns], np.zeros((size if wanted is None else len(wanted), size))
     for rows, chunk in _dense_chunks(design, max(_CHUNK // n_columns, size // 2, 1)):
         roots = np.sqrt(factors[rows, None])
         scaled = np.empty((len(roots), size))
         np.multiply(chunk if len(columns) == n_columns else chunk[:, columns], roots, out=scaled[:, : len(columns)])
         scaled[:, len(columns) :] = roots
-        matrix += scaled.T @ scaled
+        matrix += (scaled if wanted is None else scaled[:, wanted]).T @ scaled
         check_cancelled()
     return matrix
 

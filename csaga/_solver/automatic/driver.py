@@ -28,7 +28,7 @@ class Automatic(Runner):
         if start is not None and (given := evaluate(problem, start, True)).objective <= self._current.objective:
             self._current, self._is_cold = given, False
         self._working = WorkingSet(problem, problem)
-        self._last_answer: Array | None = None
+        self._last_answer: Evaluation | None = None
         self._step_factor, self._step_size = 1.0, math.nan
         self._begin(is_finishing=False)
 
@@ -44,9 +44,9 @@ class Automatic(Runner):
         self._current, self._is_cold = old.on(problem), False
         self._current.accept(old.proof.on(problem))
         self._working = self._working.retargeted(problem)
-        self._finish.restart(None if self._last_answer is None else old.point - self._last_answer)
-        self._last_answer = old.point
         self._begin(self.is_finishing and problem.penalty.l1 > 0)
+        self._finish.restart(_trend(self._last_answer, old, problem) if self.is_finishing else None)
+        self._last_answer = old
 
     @property
     def method(self) -> str:
@@ -121,3 +121,11 @@ class Automatic(Runner):
         self._epochs, self._is_current, self.stage, self.signal = self._epochs + 1, False, "epoch", self._descent.signal
         self._step_factor, self._step_size = self._descent.step_factor, self._descent.steps.typical_step
         self._forecast.note_signal(self.signal)
+
+
+def _trend(before: Evaluation | None, last: Evaluation, problem: Problem) -> Array | None:
+    """The move to the next answer if the path is linear in alpha, as a lasso's is between changes of its support."""
+    if before is None:
+        return None
+    first, second, third = (each.penalty.l1 + each.penalty.l2 for each in (before.problem, last.problem, problem))
+    return None if first == second else (last.point - before.point) * ((third - second) / (second - first))

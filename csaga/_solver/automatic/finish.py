@@ -19,7 +19,7 @@ from csaga._solver.automatic.descend import NOISE
 from csaga._solver.automatic.direct import Gram
 from csaga._solver.automatic.model import ROUNDING, Goal, Hessian, Model
 from csaga._solver.automatic.reduce import WorkingSet
-from csaga._solver.automatic.search import Direction, search_line
+from csaga._solver.automatic.search import FLAT_ENOUGH, Direction, moved, search_line
 from csaga._solver.automatic.systems import STALE, Systems
 
 # An early step solves its model until this share of the violations' size is left (Dembo, Eisenstat and Steihaug 1982).
@@ -30,6 +30,7 @@ _LONG_STEP = 1.25
 _NEARLY_DONE = 0.02  # a gain below which the working set is probably complete
 _PROOF_SHARE = 0.6  # of tol, that the last step's own inexactness may use
 _REFINEMENTS = 2
+_CLEAR = 1e7  # times its rounding: a gain that a difference of margins measures well enough for the proof
 
 
 class Finish:
@@ -40,9 +41,10 @@ class Finish:
     def restart(self, trend: Array | None = None) -> None:
         """For another alpha. The Hessian and its factorisation stay for as long as they serve.
 
-        `trend` is how the answer moved from the alpha before, and so a good guess at how it will move now.
+        `trend` is a guess at the move to the new answer.
         """
         self._trend = trend
+        self.systems.is_on_path = trend is not None
         self._steps = self._idle_steps = self._failed_proofs = 0
         self._lowest_gap = self._gain = math.inf
         self._may_reuse = True
@@ -72,36 +74,47 @@ class Finish:
         return found
 
     def _step(self, working: WorkingSet, current: Evaluation, tol: float) -> tuple[Evaluation, float]:
-        problem, entries, start = working.problem, working.entries, working.restrict(current)
+        problem, start = working.problem, self._start(working, current)
         hessian = self.systems.at(working, start, self._steps, self._may_reuse, is_careful=self._idle_steps > 0)
-        model = Model(start, entries, hessian)
+        model = Model(start, working.entries, hessian)
         x, gain, is_last = self._minimise(working, start, hessian, model, tol)
         has_served = not self.systems.is_reused or gain < STALE * self._gain
         self._may_reuse = problem.loss.is_quadratic or (has_served and not costs.is_tiny(working.whole))
         self._gain = gain
 
-        direction = _direction(working, x - model.start)
-        length = 1.0 if problem.loss.is_quadratic or gain < EPSILON**2 else search_line(start, direction)
-        self.systems.curvatures.learn(start, hessian.curvatures, direction.margins, length, gain)
-        point = start.point + length * direction.move
-        if length == 1:
-            point.ravel()[entries] = x
-        if problem.n_outputs > 1:
-            point[-1] -= point[-1].mean()  # a softmax ignores a common shift
-        found = working.expand(evaluate(problem, point, with_gradient=working.places is None and not is_last))
-
         # Terms of a margin that cancel each other leave their rounding in the objective.
         terms = math.sqrt(2 * start.loss * float(model.start @ (model.start * hessian.diagonal)))
         rounding = EPSILON * terms * min(1.0, 8 / math.sqrt(problem.data.n_rows))
+        is_clear = gain * start.objective > _CLEAR * EPSILON * (terms + start.objective)
+        inner, moves, length = _move(working, start, x, gain, is_clear, working.places is None and not is_last)
+        self.systems.curvatures.learn(start, hessian.curvatures, moves, length, gain)
+        found = working.expand(inner)
         if not found.objective <= current.objective * (1 + NOISE) + rounding:
             found, length = current.on(current.problem), 0.0
         found.bound = current.bound
         if is_last and gap_kind(current.problem) == "duality":
-            dual = start.derivatives.map(_predicted, hessian.curvatures, direction.margins)
+            dual = start.derivatives.map(_predicted, hessian.curvatures, moves)
             self._prove(working, hessian, found, dual, tol, rounding)
         else:
             found.gradient  # noqa: B018 (the next step needs it, and it makes the gap cheap)
         return found, length
+
+    def _start(self, working: WorkingSet, current: Evaluation) -> Evaluation:
+        """On a path, the first step only corrects a prediction, and so is usually the last."""
+        start, trend, self._trend = working.restrict(current), self._trend, None
+        if trend is None:
+            return start
+        if start.problem.loss.is_quadratic and self.systems.way == "columns":
+            # This step is exact from anywhere, and the last proof has left its derivatives and their gradient.
+            if current.proof.dual is not None and current.proof.gradient is not None:
+                start = start.on(start.problem)
+                start.derivatives, start.known_gradient = current.proof.dual, working.of(current.proof.gradient)
+            return start
+        point = start.point + working.of(trend)
+        if start.problem.penalty.has_kinks:
+            point[:-1] *= point[:-1] * start.point[:-1] > 0
+        predicted = evaluate(working.problem, point, with_gradient=True)
+        return predicted if predicted.objective < start.objective else start
 
     def _minimise(
         self, working: WorkingSet, start: Evaluation, hessian: Hessian, model: Model, tol: float
@@ -109,8 +122,7 @@ class Finish:
         """The model's minimum, its relative gain, and whether the step should be the last."""
         rough = _FORCING[self.systems.way] * model.first_size()
         worth = _WORTH if model.has_kinks else ROUNDING
-        x, slope = self._first_guess(working, hessian, model)
-        x, slope, is_met = hessian.minimise(model, x, slope, lambda v: model.size(v) <= rough, worth)
+        x, slope, is_met = hessian.minimise(model, model.start, model.gradient, lambda v: model.size(v) <= rough, worth)
         gain = model.decrease(x, slope) / max(start.objective, 1e-300)
         # At best a step leaves an error of about the square of its gain. The step before shows if it is slower.
         left = gain * max(3 * gain, min(abs(gain) / max(self._gain, 1e-300), 1.0) ** 1.5)
@@ -128,20 +140,6 @@ class Finish:
         gain = model.decrease(x, slope) / max(start.objective, 1e-300)
         return (x, gain, is_last) if gain > 0 else (model.start, 0.0, is_last)
 
-    def _first_guess(self, working: WorkingSet, hessian: Hessian, model: Model) -> tuple[Array, Array]:
-        trend, self._trend = self._trend, None
-        if trend is None or isinstance(hessian, Gram):
-            return model.start, model.gradient
-        move = (trend if working.places is None else trend[working.places]).ravel()[working.entries]
-        move *= model.face(model.start)
-        bend = move @ (model.slope(model.start + move) - model.gradient)
-        if not bend > 0:
-            return model.start, model.gradient
-        x = model.start - (model.violations(model.start, model.gradient) @ move) / bend * move
-        x[model.signs(model.start) * x < 0] = 0
-        slope = model.slope(x)
-        return (x, slope) if model.decrease(x, slope) > 0 else (model.start, model.gradient)
-
     def _prove(
         self, working: WorkingSet, hessian: Hessian, found: Evaluation, dual: Spread, tol: float, rounding: float
     ) -> None:
@@ -158,7 +156,7 @@ class Finish:
                 model = Model(inner, working.entries, exact)
                 errors = model.violations(model.start, model.gradient)
                 move, _ = exact.solve(model, model.start, -errors, _proof_goal(inner, model, tol / 100), math.inf)
-                dual = dual.map(_predicted, hessian.curvatures, _direction(working, move).margins)
+                dual = dual.map(_predicted, hessian.curvatures, _margin_moves(working, move))
             bound = lower_bound(problem, found.point, dual)
             best = bound if bound.value > best.value else best
             if found.gap_to(best.value - rounding) > tol:
@@ -169,10 +167,33 @@ class Finish:
         found.accept(best.less(rounding))
 
 
-def _direction(working: WorkingSet, of_entries: Array) -> Direction:
+def _move(
+    working: WorkingSet, start: Evaluation, x: Array, gain: float, is_clear: bool, with_gradient: bool
+) -> tuple[Evaluation, Spread, float]:
+    """Towards the model's minimum x. Returns the new point, the whole move of the margins, and the share taken.
+
+    If the `gain` stands clear of rounding, x is tried first: where the model was right, that saves a search and a pass.
+    """
+    problem, target = working.problem, start.point.copy()
+    target.ravel()[working.entries] = x
+
+    def arrive(point: Array) -> Evaluation:
+        if problem.n_outputs > 1:
+            point = np.vstack([point[:-1], point[-1] - point[-1].mean()])  # a softmax ignores a common shift
+        return evaluate(problem, point, with_gradient)
+
+    move, whole = target - start.point, arrive(target) if is_clear else None
+    moves = problem.margin_moves(move) if whole is None else whole.margins.map(moved, start.margins, -1)
+    is_right = whole is not None and abs(1 - whole.objective / start.objective - gain) <= FLAT_ENOUGH * gain
+    is_whole = is_right or problem.loss.is_quadratic or gain < EPSILON**2
+    length = 1.0 if is_whole else search_line(start, Direction(move, moves))
+    return (whole or arrive(target)) if length == 1 else arrive(start.point + length * move), moves, length
+
+
+def _margin_moves(working: WorkingSet, of_entries: Array) -> Spread:
     move = np.zeros(working.problem.shape)
     move.ravel()[working.entries] = of_entries
-    return Direction(move, working.problem.margin_moves(move))
+    return working.problem.margin_moves(move)
 
 
 def _proof_goal(start: Evaluation, model: Model, tol: float) -> Goal:

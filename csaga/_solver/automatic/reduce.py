@@ -108,11 +108,21 @@ class WorkingSet:
         vars(other)["entries"] = self.entries
         return other
 
+    def sources_in(self, old: "WorkingSet") -> Array:
+        """For each of the entries of one output, its number among those of `old`, or -1."""
+        own, other = (each.entries if each.places is None else each.places[each.entries] for each in (self, old))
+        found = np.searchsorted(other, own)
+        return np.where(np.append(other, -1)[found] == own, found, -1)
+
+    def of(self, whole: Array) -> Array:
+        """The part of a whole point, or of a gradient."""
+        return whole if self.places is None else whole[self.places]
+
     def restrict(self, outer: Evaluation) -> Evaluation:
         if self.places is None:
             return outer
-        gradient = None if outer.known_gradient is None else outer.known_gradient[self.places]
-        return outer.on(self.problem, outer.point[self.places], gradient)
+        gradient = None if outer.known_gradient is None else self.of(outer.known_gradient)
+        return outer.on(self.problem, self.of(outer.point), gradient)
 
     def expand(self, inner: Evaluation) -> Evaluation:
         return inner if self.places is None else inner.on(self.whole, self.whole_point(inner.point))
@@ -173,11 +183,17 @@ def _serves(old: WorkingSet, columns: Array, outputs: Array, n_wanted: int) -> b
     return len(old.entries) * _WORTH_SHRINKING <= max(n_wanted, _SMALLEST_SET)
 
 
+def _union(*parts: Array) -> Array:
+    """As numpy.union1d, whose hash table is many times slower on numbers that are nearly in order."""
+    merged = np.sort(np.concatenate(parts), kind="stable")
+    return merged[np.diff(merged, prepend=-1) > 0]
+
+
 def _holding(old: WorkingSet, columns: Array, outputs: Array, spare: Array) -> WorkingSet:
     whole = old.whole
     if _positions(old, columns) is None:
         old = WorkingSet(whole, whole)
-    distinct = np.union1d(columns, spare) if len(spare) else np.arange(1) if old.places is None else old.places[:1]
+    distinct = _union(columns, spare) if len(spare) else np.arange(1) if old.places is None else old.places[:1]
     if old.places is not None:
         distinct = distinct[old.places[np.searchsorted(old.places, distinct)] == distinct]
     positions = _positions(old, distinct)

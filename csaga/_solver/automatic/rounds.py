@@ -15,7 +15,7 @@ from csaga._problem.evaluation import Evaluation, evaluate
 from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
 from csaga._solver.automatic.descend import NOISE, Descent
-from csaga._solver.automatic.search import Direction, combined, search_line, search_subspace
+from csaga._solver.automatic.search import Direction, combined, moved, search_line, search_subspace
 from csaga._solver.automatic.steps import Steps
 
 _MEMORY = 5  # past steps in the search
@@ -73,7 +73,7 @@ class Rounds(Descent):
         point = start.point + step.move
         if not problem.penalty.has_kinks:
             self._recent.appendleft(step)
-            return lengths[0], evaluate(problem, point, margins=start.margins.map(_moved, step.margins))
+            return lengths[0], evaluate(problem, point, margins=start.margins.map(moved, step.margins))
         # The search took the L1 term as linear, so keep the epoch's zeros and signs.
         point[:-1] *= point[:-1] * (start.point + newest.move)[:-1] > 0
         found, length = evaluate(problem, point, with_gradient=True), lengths[0]
@@ -81,7 +81,7 @@ class Rounds(Descent):
             self._recent.clear()
             length = search_line(start, newest)
             found = evaluate(problem, start.point + length * newest.move, with_gradient=True)
-        self._recent.appendleft(Direction(found.point - start.point, found.margins.map(_moved, start.margins, -1)))
+        self._recent.appendleft(Direction(found.point - start.point, found.margins.map(moved, start.margins, -1)))
         return length, found
 
 
@@ -93,7 +93,3 @@ def _epoch(
     steps.load(kernel, point, derivatives, gradient)
     steps.run(kernel, shard.order.rows(number))
     return (steps.point_of(kernel) - point) * len(shard.y), Kept(kernel.table.copy())
-
-
-def _moved(margins: Array, moves: Array, length: float = 1) -> Kept:
-    return Kept(margins + moves if length == 1 else margins + length * moves)

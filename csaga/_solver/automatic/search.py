@@ -12,7 +12,7 @@ from csaga._problem.evaluation import Evaluation
 from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
 
-_FLAT_ENOUGH = 0.1  # a line search ends where the slope has fallen to this share of the first
+FLAT_ENOUGH = 0.1  # a line search ends where the slope has fallen to this share of the first
 _LONGEST = 1024.0
 _MOST_TRIALS = 60
 _MOST_NEWTON_STEPS = 12
@@ -52,7 +52,7 @@ def search_line(start: Evaluation, direction: Direction) -> float:
         slope, bend = slope + ridge_slope + length * ridge_bend + kinks(length), bend + ridge_bend
         value = loss + penalty.value(point + length * move)
         is_lower = value <= start.objective * (1 + 1e-15) + _SUFFICIENT * length * first
-        if is_lower and (abs(slope) <= -_FLAT_ENOUGH * first or length == longest == 1):
+        if is_lower and (abs(slope) <= -FLAT_ENOUGH * first or length == longest == 1):
             return length
         low, high = (length, high) if slope < 0 and value < math.inf else (low, length)
         if low >= longest or low > (1 - 1e-3) * high:
@@ -104,6 +104,10 @@ def search_subspace(start: Evaluation, directions: Sequence[Direction]) -> Array
         if start.problem.loss.is_quadratic or promised <= 2 * _CLOSE_ENOUGH * (start.loss - value):
             return lengths + step
     return lengths
+
+
+def moved(margins: Array, moves: Array, length: float = 1) -> Kept:
+    return Kept(margins + moves if length == 1 else margins - moves if length == -1 else margins + length * moves)
 
 
 def combined(directions: Sequence[Direction], lengths: Array) -> Direction:

@@ -17,6 +17,11 @@ from csaga._solver.automatic.products import ByColumns, ByRows
 from csaga._solver.automatic.reduce import WorkingSet, may_copy
 
 _TYPICAL_PRODUCTS = 8  # of an iterative step on well-scaled data
+_COPYING_PRODUCTS = 4  # what its copy of the columns costs, with L1
+_PATH_REUSES = 2  # alphas that a Gram matrix typically serves
+# Shares of a Gram matrix that a new working set lacks: above the first it is made anew, and the second is what
+# the new set costs in any case.
+_MOST_UNKNOWN, _LEAST_UNKNOWN = 0.6, 0.25
 _MOST_PRODUCTS = 500  # in one step, so that max_iter bounds the work
 _REFINING_PRODUCTS = 16
 _TYPICAL_STEPS = 6  # each further step of a fit makes an inexact solver look dearer
@@ -30,14 +35,16 @@ class Systems:
 
     def __init__(self) -> None:
         self.curvatures, self.way, self.is_reused = Curvatures(), "columns", False
+        self.is_on_path = False
         self._hessian: Hessian | None = None
         self._woodbury: Woodbury | None = None
-        self._entries: Array | None = None
+        self._working: WorkingSet | None = None
         self._products: float = _TYPICAL_PRODUCTS  # what an iterative step is expected to need
         self._budget = 0.0
         self._rng = np.random.default_rng(0)
 
-    def prices(self, working: WorkingSet, steps_taken: int = 0) -> dict[str, float]:
+    def prices(self, working: WorkingSet, steps_taken: int = 0, unknown: float = 1.0) -> dict[str, float]:
+        """`unknown` is the share of a Gram matrix that is still to be made."""
         problem, penalty = working.problem, working.problem.penalty
         doubt = 2.0 ** min(max(steps_taken / _TYPICAL_STEPS - 2, 0), 30)
         by_rows = math.inf
@@ -46,9 +53,11 @@ class Systems:
             by_rows = (
                 _TYPICAL_PRODUCTS * costs.few_rows(problem, 1) if penalty.has_kinks else costs.few_rows(problem, 4)
             )
-        iterative = self._products * costs.hessian_product(problem, working.share) + costs.UNNOTICED
+        products = self._products + _COPYING_PRODUCTS * penalty.has_kinks
+        iterative = products * costs.hessian_product(problem, working.share) + costs.UNNOTICED
+        gram = unknown * costs.gram(problem, len(working.entries), working.share)
         return {
-            "columns": costs.gram(problem, len(working.entries), working.share),
+            "columns": gram / _PATH_REUSES**self.is_on_path,
             "rows": doubt * by_rows,
             "iterative": doubt * iterative,
         }
@@ -61,12 +70,16 @@ class Systems:
         if isinstance(old, Iterative) and self.way == "iterative":
             used = self._budget - old.budget
             self._products = 2 * max(self._products, used) if old.budget <= 0 else (self._products + used) / 2
-        if entries is not self._entries:
-            self._entries, self._woodbury, old = entries, None, None
-        prices, self.is_reused = self.prices(working, steps_taken), False
-        self.way = (
-            "columns" if isinstance(old, Gram) and problem.loss.is_quadratic else min(prices, key=prices.__getitem__)
-        )
+        sources, unknown = None, 1.0
+        if self._working is not None and entries is not self._working.entries:
+            self._woodbury = None
+            if isinstance(old, Gram) and problem.n_outputs == 1 and 0 < len(entries) <= costs.LARGEST_SYSTEM:
+                sources = working.sources_in(self._working)
+                unknown = max(1 - float(np.mean(sources >= 0)) ** 2, _LEAST_UNKNOWN)
+            old = old if unknown < _MOST_UNKNOWN else None
+        self._working, is_known = working, isinstance(old, Gram) and problem.loss.is_quadratic
+        prices, self.is_reused = self.prices(working, steps_taken, unknown if is_known else 1.0), False
+        self.way = "columns" if is_known and sources is None else min(prices, key=prices.__getitem__)
         if is_careful:
             self.way = next(way for way, price in prices.items() if price < math.inf)
         flat = 0.0 if is_careful or costs.is_tiny(working.whole) else _FLAT[self.way]
@@ -74,9 +87,11 @@ class Systems:
         if isinstance(old, ByColumns) and self.way == "iterative" and problem.loss.is_quadratic:
             old.budget = self._budget
             return old
-        if isinstance(old, Gram) and may_reuse:
+        if isinstance(old, Gram) and may_reuse and (sources is None or self.way == "columns"):
             change, total = curvatures.map(_change, old.curvatures)
             if change <= STALE * total:
+                if sources is not None:
+                    old.renumber(problem, entries, sources)
                 self.way, self.is_reused = "columns", True
                 return old
         self._hessian = old = None  # two may not fit
