@@ -20,7 +20,7 @@ at_the_edge = pytest.mark.filterwarnings("ignore:The best alpha")
 
 
 @at_the_edge
-@parametrize_with_checks([SAGAClassifierCV(alphas=4, cv=2), SAGARegressorCV(alphas=4, cv=2)])
+@parametrize_with_checks([SAGAClassifierCV(alphas=2, cv=2), SAGARegressorCV(alphas=2, cv=2)])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

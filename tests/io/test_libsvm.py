@@ -49,7 +49,8 @@ def assert_same(ours, theirs):
         CLEAN.replace(" ", " \t  ").replace("\n", " \n\n \t\n "),
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
         *(("# größe: 1:2\n" + CLEAN.replace("\n", "#ü\n")).encode(name) for name in ("latin-1", "utf-8", "utf-16")),
-        *(module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)),
+        *(module.compress(CLEAN.encode()) for module in (bz2, lzma)),
+        gzip.compress(CLEAN.encode(), mtime=0),  # the time would differ between the processes that collect tests
         gzip.compress(CLEAN[:9].encode("utf-16"), mtime=0) + gzip.compress(CLEAN[9:].encode("utf-16-le"), mtime=0),
         "+1 qid:4 3:1E-3 1:.5\n-1.0 qid:4\n1e0 qid:5 3:+2. 02:-7e+00\n",
         "1 0:0.5 2:0.001\n\ufeff-1\n1 1:-7 2:2\n",

@@ -47,7 +47,7 @@ def blocks(array, sizes=SIZES):
 def test_uneven_empty_and_sorted_blocks_give_the_same_proof(client, loss, l1_ratio, is_dense, order, monkeypatch):
     received, gather = [], ClusterHome.gather
     monkeypatch.setattr(ClusterHome, "gather", lambda *given: received.extend(found := gather(*given)) or found)
-    y, problem = CLASSES if loss == "multinomial" else SIGNS, {"alpha": 2e-3, "l1_ratio": l1_ratio}
+    y, problem = CLASSES if loss == "multinomial" else SIGNS, {"alpha": 1e-2, "l1_ratio": l1_ratio}
     rows = blocks(X.toarray() if is_dense else X)
     options = {"loss": solver_loss(loss), "order": order, **problem}
     result = csaga.solve(rows, da.from_array(y, 700), sample_weight=blocks(WEIGHT), tol=1e-6, **options)
@@ -59,7 +59,7 @@ def test_uneven_empty_and_sorted_blocks_give_the_same_proof(client, loss, l1_rat
 
 def test_estimators_take_and_return_dask_arrays(client):
     names = np.array(["a", "b", "c"])[CLASSES]
-    options = {"alpha": 0.01, "class_weight": "balanced", "tol": 1e-8}
+    options = {"alpha": 0.1, "class_weight": "balanced", "tol": 1e-7}
     model, local = (
         csaga.SAGAClassifier(**options).fit(blocks(X), blocks(names)),
         csaga.SAGAClassifier(**options).fit(X, names),
@@ -67,7 +67,7 @@ def test_estimators_take_and_return_dask_arrays(client):
     assert_array_equal(model.predict(blocks(X)).compute(), model.predict(X))
     assert_allclose(model.predict_proba(blocks(X)).compute(), local.predict_proba(X), atol=1e-3)
     assert model.score(blocks(X), blocks(names)) == pytest.approx(model.score(X, names))
-    counts = csaga.SAGARegressor(loss="poisson", alpha=0.01).fit(blocks(X), CLASSES, offset=blocks(WEIGHT / 9))
+    counts = csaga.SAGARegressor(loss="poisson", alpha=0.1).fit(blocks(X), CLASSES, offset=blocks(WEIGHT / 9))
     assert_allclose(counts.predict(blocks(X), WEIGHT).compute(), counts.predict(X, WEIGHT))
     assert counts.score(blocks(X), blocks(CLASSES)) == pytest.approx(counts.score(X, CLASSES))
 

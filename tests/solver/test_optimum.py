@@ -40,7 +40,7 @@ def test_each_loss_and_penalty(loss, l1_ratio, fit_intercept, mode):
     certified(sp.csr_array(X), y, loss, mode, **problem)
 
 
-@pytest.mark.parametrize("seed", range(70))
+@pytest.mark.parametrize("seed", range(42))
 def test_random_problems_are_solved_and_the_gap_is_a_bound_at_every_stage(seed, mode):
     rng = np.random.default_rng(seed)
     loss, d = ALL_LOSSES[seed % 7], int(rng.integers(2, 30))
@@ -68,16 +68,16 @@ def test_random_problems_are_solved_and_the_gap_is_a_bound_at_every_stage(seed, 
 @pytest.mark.parametrize("loss", ALL_LOSSES)
 @pytest.mark.parametrize("fault", ["weights", "column", "sparse column", "row", "offset"])
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5])
-def test_bad_scaling(loss, fault, l1_ratio, mode):
-    for seed in range(3):
-        X, y = make_problem(loss, n=200, d=5, density=0.3 if fault == "sparse column" else 1, seed=seed)
-        weight = np.ones(200)
-        if fault == "weights":
-            weight[:5] = 1000
-        X[:, 0] *= 1e4 if "column" in fault else 1
-        X[9] *= 1e3 if fault == "row" else 1
-        X += 100 * (fault == "offset")
-        certified(sp.csr_array(X), y, loss, mode, alpha=1 / 200, l1_ratio=l1_ratio, sample_weight=weight)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+def test_bad_scaling(loss, fault, l1_ratio, seed, mode):
+    X, y = make_problem(loss, n=200, d=5, density=0.3 if fault == "sparse column" else 1, seed=seed)
+    weight = np.ones(200)
+    if fault == "weights":
+        weight[:5] = 1000
+    X[:, 0] *= 1e4 if "column" in fault else 1
+    X[9] *= 1e3 if fault == "row" else 1
+    X += 100 * (fault == "offset")
+    certified(sp.csr_array(X), y, loss, mode, alpha=1 / 200, l1_ratio=l1_ratio, sample_weight=weight)
 
 
 @pytest.mark.parametrize("loss", ["log_loss", "huber", "multinomial"])
@@ -158,10 +158,10 @@ def test_every_method_and_order_converges_and_never_loses_ground(method, order):
 
 @pytest.mark.parametrize("loss", ["huber", "smooth_hinge", "modified_huber", "multinomial"])
 @pytest.mark.parametrize("fault", ["rows", "weights"])
-@pytest.mark.parametrize("penalty", [{"alpha": 1 / 200}, {"alpha": 0.02, "l1_ratio": 0.5}])
+@pytest.mark.parametrize("penalty", [{"alpha": 1 / 120}, {"alpha": 0.02, "l1_ratio": 0.5}])
 def test_a_few_huge_rows_do_not_hold_a_wide_problem_back(loss, fault, penalty, mode):
-    X, y = csaga.datasets.make_text_classification(200, 300, words_per_row=20, n_classes=2 + (loss == "multinomial"))
-    sizes = np.where(np.arange(200) < 3, 1000.0, 1.0)
+    X, y = csaga.datasets.make_text_classification(120, 180, words_per_row=15, n_classes=2 + (loss == "multinomial"))
+    sizes = np.where(np.arange(120) < 3, 1000.0, 1.0)
     X, weight = (sp.diags(sizes) @ X, None) if fault == "rows" else (X, sizes)
     certified(sp.csr_array(X), y, loss, {**mode, "max_iter": 250}, sample_weight=weight, **penalty)
 

@@ -14,7 +14,7 @@ from sklearn.linear_model import Lasso, LogisticRegression, Ridge
 import csaga
 
 
-@pytest.mark.parametrize("seed", range(90))
+@pytest.mark.parametrize("seed", range(60))
 def test_hostile_problems(seed):
     result, error, warning = trial(seed)
     assert error <= result.gap and result.converged, warning

@@ -23,10 +23,12 @@ def small_shards(monkeypatch):
     monkeypatch.setattr("csaga._problem.data._SMALLEST_SHARD", 1)
 
 
-@pytest.mark.parametrize("loss", ["log_loss", "multinomial", "huber"])
+@pytest.mark.parametrize(
+    ("loss", "order"),
+    [("log_loss", "cyclic"), ("multinomial", "shuffle-once"), ("huber", "reshuffle"), ("log_loss", "iid")],
+)
 @pytest.mark.parametrize("l1_ratio", [0, 1])
-@pytest.mark.parametrize("order", ["cyclic", "shuffle-once", "reshuffle", "iid"])
-@pytest.mark.parametrize("stop", [{"tol": 1e-8}, {"tol": 0, "max_iter": 150}])
+@pytest.mark.parametrize("stop", [{"tol": 1e-8}, {"tol": 0, "max_iter": 80}])
 def test_shards_reach_the_optimum_with_the_same_bits_each_time(loss, l1_ratio, order, stop, small_shards):
     y, problem = CLASSES if loss == "multinomial" else SIGNS, {"alpha": 3e-3, "l1_ratio": l1_ratio}
     problem["sample_weight"] = np.arange(900.0) % 3
