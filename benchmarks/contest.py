@@ -90,9 +90,9 @@ def proved(fit: Callable[[], Any]) -> Callable[[], Any]:
 
 def hold(
     job: str, name: str, ours: Mapping[str, Callable[[], Any]], peers: Mapping[str, Entrant],
-    error: Error = lambda _: 0.0, target: float = TARGET, repeats: int = REPEATS,
+    error: Error = lambda _: 0.0, target: float = TARGET, repeats: int = REPEATS, longest: float = _LONGEST,
 ) -> Contest:  # fmt: skip
-    fits, limit = {own: proved(fit) for own, fit in ours.items()}, _LONGEST
+    fits, limit = {own: proved(fit) for own, fit in ours.items()}, longest
     beaten: dict[str, float | str] = {}
     once = {}
     for peer, entrant in peers.items():
@@ -106,8 +106,9 @@ def hold(
             beaten[peer] = found
         else:
             fits[peer] = found
-            once[peer] = seconds(found) if len(peers) > 1 else 0.0
-            limit = min(limit, _OUTCLASSED * once[peer])
+            if len(peers) > len(beaten) + 1:  # it has a rival
+                once[peer] = seconds(found)
+                limit = min(limit, _OUTCLASSED * once[peer])
     for peer in [peer for peer, taken in once.items() if taken > limit]:
         beaten[peer] = once[peer]
         del fits[peer]

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import csaga
 from asv_benchmarks.common import load
-from benchmarks.contest import TARGET, Contest, by_budget, by_tolerance, hold
+from benchmarks.contest import TARGET, Contest, by_budget, by_ladder, by_tolerance, hold
 from benchmarks.peers import Problem, liblinear_data, liblinear_weights, snap_ml
 from benchmarks.timing import markdown, seconds
 
@@ -69,10 +69,11 @@ def workers() -> Iterator[Contest]:
             return solver(blocks, classes, regularizer="l2", lamduh=1.0, max_iter=budget, normalize=False, **tolerances)
 
         ours = partial(csaga.solve, blocks, signs, alpha=problem.alpha, fit_intercept=False, tol=TARGET)
-        peers = {
-            f"dask-glm {name}": by_budget(partial(by_dask_glm, name)) for name in ("lbfgs", "admm", "proximal_grad")
-        }
-        yield hold("Two workers", "covtype", {"CSAGA": ours}, peers, error, repeats=3)
+        # A run takes minutes, so the search starts from SciPy's count. The other two are still at 1e-1 after a minute.
+        evaluations = _lbfgs_evaluations(problem)
+        budgets = {"admm": [1], "proximal_grad": [32], "lbfgs": [int(evaluations * 1.1**k) for k in range(-1, 4)]}
+        peers = {f"dask-glm {name}": by_ladder(partial(by_dask_glm, name), own) for name, own in budgets.items()}
+        yield hold("Two workers", "covtype", {"CSAGA": ours}, peers, error, repeats=1, longest=300)
 
 
 def rounds() -> str:

@@ -149,7 +149,9 @@ class Reference:
         upper = np.linalg.qr(np.vstack([stacked / norms, 1e-14 * np.eye(point.size)]), mode="r")
         half = np.linalg.solve(upper.T, (gradient.ravel() / norms).astype(float))
         move = -(np.linalg.solve(upper, half) / norms).reshape(point.shape)
-        move[-1] -= move[-1].mean() * (n_outputs > 1)  # a softmax ignores it, so it is all rounding
+        # A softmax ignores a common shift of unpenalised weights. A huge one would leave only rounding in the margins.
+        free = np.append((self.l1 + self.l2 == 0) & (not self.positive), True)
+        move[free] -= move[free].mean(axis=1, keepdims=True) * (n_outputs > 1)
         return move, half @ half
 
     def least(self, start):

@@ -9,13 +9,17 @@ import weakref
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from operator import getitem
 from typing import Any
 
 import numpy as np
 from distributed import get_worker
 
 from csaga._base.threads import serial_blas
+from csaga._base.types import Array
 from csaga._problem.spread import Home, Operation, Spread, ThreadHome, total
+
+_ROWS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -81,11 +85,26 @@ class ClusterHome(Home):
         with suppress(Exception):
             self._client.cancel(list(self._futures))
 
-    def map(self, operation: Operation, arguments: Sequence[Any]) -> Any:
+    def _start(self, function: Operation, operation: Operation, arguments: Sequence[Any]) -> list[Any]:
         spreads = [given for given in arguments if isinstance(given, Spread)]
         call = _packed((operation, [_Slot(a.parts[0][1]) if isinstance(a, Spread) else a for a in arguments]))
+        return [
+            self.submit(g, function, call, *(own.parts[g][0] for own in spreads)) for g in range(len(self._workers))
+        ]
+
+    def sum_rows(self, matrices: Spread, count: int) -> Array:
+        """Each row is a task of its own, and a batch of them shares the wait for the scheduler."""
+        rows, n_groups = [], len(self._workers)
+        for first in range(0, count, _ROWS_AT_ONCE):
+            numbers = range(first, min(first + _ROWS_AT_ONCE, count))
+            tasks = [task for k in numbers for task in self._start(_answer, getitem, (matrices, k))]
+            parts = [pickle.loads(answer)[0][0] for answer in self.gather(tasks)]
+            rows += [total(parts[k : k + n_groups]) for k in range(0, len(parts), n_groups)]
+        return np.array(rows)
+
+    def map(self, operation: Operation, arguments: Sequence[Any]) -> Any:
         groups, function = range(len(self._workers)), _answer if operation in self._only_sums else _run
-        tasks = [self.submit(g, function, call, *(spread.parts[g][0] for spread in spreads)) for g in groups]
+        tasks = self._start(function, operation, arguments)
         if operation in self._only_keeps:
             return Spread(self, [(task, 0) for task in tasks])
         asked = tasks if function is _answer else [self.submit(g, _summary, tasks[g]) for g in groups]

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from csaga._base.threads import cancelled_by, current_stops, usable_cores
+from csaga._base.types import Array
 
 Operation = Callable[..., Any]
 
@@ -51,6 +52,10 @@ class Home:
 
     def abandon(self) -> None:
         """The fit has failed or was interrupted: free whatever it holds elsewhere."""
+
+    def sum_rows(self, matrices: Spread, count: int) -> Array:
+        """Adds up the shards' matrices, of `count` rows each. Between processes, only a row travels at a time."""
+        return total(matrices.parts)
 
     def map(self, operation: Operation, arguments: Sequence[Any]) -> Any:
         def call(k: int) -> Any:

@@ -13,6 +13,7 @@ from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import objective, solver_loss
 from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import Ridge
 
 import csaga
 import csaga.dask
@@ -55,6 +56,20 @@ def test_uneven_empty_and_sorted_blocks_give_the_same_proof(client, loss, l1_rat
     assert result.objective == pytest.approx(value, rel=1e-12)
     assert 1 - csaga.solve(X, y, sample_weight=WEIGHT, tol=1e-12, **options).objective / value <= result.gap <= 1e-6
     assert 0 < max(map(len, received)) < 8 * 500  # less than a number for each of a worker's rows
+
+
+def test_a_narrow_raw_table_is_finished_by_factorising_and_still_only_vectors_travel(client, monkeypatch):
+    received, gather = [], ClusterHome.gather
+    monkeypatch.setattr(ClusterHome, "gather", lambda *given: received.extend(found := gather(*given)) or found)
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(3000, 40)) @ (np.logspace(0, 4, 40)[:, None] * rng.normal(size=(40, 40)))
+    y = rows @ rng.normal(size=40) / 1e4 + rng.normal(size=3000)
+    result = csaga.solve(blocks(rows), y, loss="squared_error", alpha=1e-3, tol=1e-8, max_iter=8)
+    exact = Ridge(alpha=3.0).fit(rows, y)
+    assert result.objective == pytest.approx(
+        objective(rows, y, exact.coef_, exact.intercept_, "squared_error", 1e-3), rel=1e-8
+    )
+    assert max(map(len, received)) < 8 * 40 * 8
 
 
 def test_estimators_take_and_return_dask_arrays(client):

@@ -16,6 +16,8 @@ _PAIR = 1.0  # two entries of a sparse row, added to a Gram matrix
 _CACHED_WIDTH = 1200  # of a Gram matrix at which cache misses double that
 _BLAS = 0.06  # a multiply-add in a matrix product or a factorisation
 _PYTHON = 1e5  # the interpreter's share of an epoch
+_ROUND_TRIP = 2e7  # to a cluster's workers, through its scheduler
+_TRIPS_IN_A_ROUND, _TRIPS_IN_A_STEP, _TRIPS_FOR_A_ROW = 6, 12, 0.25
 _LANES = 3.0  # outputs that a vector instruction handles for the price of one
 
 DENSE_ENOUGH = math.sqrt(1.5 * _BLAS / _PAIR)  # density above which BLAS builds a Gram matrix sooner
@@ -41,21 +43,21 @@ def product(problem: Problem) -> float:
 
 
 def hessian_product(problem: Problem, share: float) -> float:
-    return 2 * share * product(problem) + _PYTHON / 2
+    return 2 * share * product(problem) + _PYTHON / 2 + _trips(problem, 1)
 
 
 def epoch(problem: Problem, is_round: bool) -> float:
-    return (6 if is_round else 3.5) * (product(problem) + _PYTHON / 3)
+    return (6 if is_round else 3.5) * (product(problem) + _PYTHON / 3) + _trips(problem, _TRIPS_IN_A_ROUND)
 
 
 def newton_step(problem: Problem, system: float) -> float:
-    return system + 4 * product(problem) + 8 * _PYTHON
+    return system + 4 * product(problem) + 8 * _PYTHON + _trips(problem, _TRIPS_IN_A_STEP)
 
 
 def gram(problem: Problem, size: int, share: float = 1.0) -> float:
     """Building and factorising the Hessian in this many coefficients, whose columns have this share of the entries."""
     data, n_outputs = problem.data, problem.n_outputs
-    if size > LARGEST_SYSTEM or not data.is_local:  # only vectors may travel
+    if size > LARGEST_SYSTEM:
         return math.inf
     width = min(size, data.n_columns + 1)
     one = (
@@ -63,7 +65,7 @@ def gram(problem: Problem, size: int, share: float = 1.0) -> float:
         + data.n_entries * _DENSE_ENTRY
         + 5 * width**2
     )
-    return n_outputs * (n_outputs + 1) / 2 * one + _factorisation(size)
+    return n_outputs * (n_outputs + 1) / 2 * one + _factorisation(size) + _trips(problem, size * _TRIPS_FOR_A_ROW)
 
 
 def few_rows(problem: Problem, reuses: float) -> float:
@@ -79,6 +81,10 @@ def few_rows(problem: Problem, reuses: float) -> float:
 def _pairs(data: Data, sparse: float, dense: float) -> float:
     is_dense = data.is_dense or data.n_entries >= DENSE_ENOUGH * data.n_rows * data.n_columns
     return dense * _BLAS / 2 if is_dense else sparse * _PAIR / 2
+
+
+def _trips(problem: Problem, count: float) -> float:
+    return 0.0 if problem.data.is_local else count * _ROUND_TRIP
 
 
 def _factorisation(size: int) -> float:

@@ -121,7 +121,6 @@ class RandomOrder(Descent):
         elif not now.objective <= 2 * self._best.objective:
             self.step_factor = self._largest_factor = self.step_factor / _CUT
             self._restart(fills_table=True)
-        kernel, table = self._kernel, Spread(self.problem.shards.home, [self._kernel.table.copy()])
-        running = np.concatenate([kernel.mean_gradient, kernel.intercept_gradient[None]])
-        self._best.offer(table, running if self.steps.centre is None else None)
+        table = Spread(self.problem.shards.home, [self._kernel.table.copy()])
+        self._best.offer(table, self.steps.gradient_of(self._kernel))
         return self._best

@@ -11,7 +11,7 @@ from csaga._base.types import Array
 from csaga._native import by_rows, dense
 from csaga._problem.design import Design
 from csaga._problem.problem import Problem, Shard
-from csaga._problem.spread import Spread
+from csaga._problem.spread import Kept, Operation, Spread
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.curvature import diagonals
 from csaga._solver.automatic.model import ROUNDING, Goal, Hessian, Model
@@ -27,8 +27,7 @@ class Gram(Hessian):
     def __init__(self, problem: Problem, entries: Array, curvatures: Spread) -> None:
         super().__init__(curvatures)
         places, outputs = np.divmod(entries, problem.n_outputs)
-        self._matrix = problem.shards.map(_hessian, curvatures, places, outputs)
-        self._matrix /= problem.data.n_rows
+        self._matrix = _mean(problem, _hessian, curvatures, places, outputs)
         self.diagonal = self._matrix.diagonal().copy()
         self._factor: Cholesky | None = None
 
@@ -39,7 +38,7 @@ class Gram(Hessian):
         targets[sources[kept]] = kept
         self._matrix = self._matrix.take(sources, axis=0).take(sources, axis=1)
         if len(new):
-            border = problem.shards.map(_border, self.curvatures, entries, new) / problem.data.n_rows
+            border = _mean(problem, _border, self.curvatures, entries, new)
             self._matrix[new], self._matrix[:, new] = border, border.T
         self.diagonal = self._matrix.diagonal().copy()
         if self._factor is not None:
@@ -164,6 +163,17 @@ class Cholesky:
 
 def _solve(upper: Array, right_side: Array, transposed: bool) -> Array:
     return lapack.dtrtrs(upper.T, right_side, lower=True, trans=int(not transposed))[0]
+
+
+def _mean(problem: Problem, operation: Operation, *arguments: Any) -> Array:
+    """Of the shards' matrices, which have a row for each item of the last argument."""
+    matrix = problem.shards.home.sum_rows(problem.shards.map(_kept, operation, *arguments), len(arguments[-1]))
+    matrix /= problem.data.n_rows
+    return matrix
+
+
+def _kept(shard: Shard, operation: Operation, *arguments: Any) -> Kept:
+    return Kept(operation(shard, *arguments))
 
 
 def _hessian(shard: Shard, curvatures: Array, places: Array, outputs: Array) -> Array:

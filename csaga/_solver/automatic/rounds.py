@@ -16,7 +16,7 @@ from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
 from csaga._solver.automatic.descend import NOISE, Descent
 from csaga._solver.automatic.search import Direction, combined, moved, search_line, search_subspace
-from csaga._solver.automatic.steps import Steps
+from csaga._solver.automatic.steps import Steps, is_plain_ridge
 
 _MEMORY = 5  # past steps in the search
 # The search stretches a move that was too cautious. A length below this says that the step was too bold.
@@ -30,6 +30,8 @@ class Rounds(Descent):
         self._recent: deque[Direction] = deque(maxlen=_MEMORY)
         self._is_fresh, self._is_cold = True, is_cold
         self._table: Spread | None = None
+        self._table_gradient: Array | None = None
+        self._start: Evaluation | None = None  # of the last round, if it filled the table
 
     def point(self) -> Array:
         return self._best.point
@@ -42,8 +44,19 @@ class Rounds(Descent):
         if not self._is_fresh:
             self._best, self._is_fresh = evaluate(self.problem, self._best.point), True
         if self._table is not None:
-            self._best.offer(self._table)
+            self._best.offer(*self._dual_point(self._table, self._table_gradient))
         return self._best
+
+    def _dual_point(self, table: Spread, gradient: Array | None) -> tuple[Spread, Array | None]:
+        """The errors of an epoch's first and last table are alike in the stiffest directions, which cost the gap most.
+        So take the point on the line through both whose gradient best matches the coefficients."""
+        start, l2 = self._start, self.problem.penalty.l2
+        if start is None or gradient is None or not is_plain_ridge(self.problem):
+            return table, gradient
+        mismatch, back = gradient[:-1] + l2 * self._best.point[:-1], start.gradient - gradient
+        bend = np.vdot(back[:-1], back[:-1]) + 2 * l2 * self.signal
+        share = float(np.clip(np.nan_to_num(-np.vdot(mismatch, back[:-1]) / bend), -1, 1))
+        return table.map(_between, start.derivatives, share), gradient + share * back
 
     def epoch(self, number: int) -> None:
         problem, start, steps = self.problem, self._best, self.steps
@@ -51,8 +64,9 @@ class Rounds(Descent):
         steps.set(self.step_factor * math.sqrt(problem.data.n_shards) * steps.suggested())
         # Far from the optimum a table would only add noise.
         table, gradient = (None, None) if self._is_cold else (start.derivatives, start.gradient)
-        move, self._table = problem.shards.map(_epoch, table, steps, start.point, gradient, number)
-        move, self._is_cold = move / problem.data.n_rows, False
+        move, running, self._table = problem.shards.map(_epoch, table, steps, start.point, gradient, number)
+        move, self._start, self._is_cold = move / problem.data.n_rows, None if self._is_cold else start, False
+        self._table_gradient = None if running is None else running / problem.data.n_rows
         if problem.penalty.has_kinks:  # the mean of zeros must be zero
             np.copyto(move, -start.point, where=np.abs(start.point + move) < NOISE * np.abs(move))
         length, found = 0.0, None
@@ -87,9 +101,18 @@ class Rounds(Descent):
 
 def _epoch(
     shard: Shard, derivatives: Array | None, steps: Steps, point: Array, gradient: Array | None, number: int
-) -> tuple[Array, Kept]:
-    """The epoch's move, times the shard's number of rows, and its table."""
+) -> tuple[Array, Array | None, Kept]:
+    """The epoch's move and its last mean gradient, both times the shard's number of rows, and its table."""
     kernel = steps.new_kernel(shard)
     steps.load(kernel, point, derivatives, gradient)
     steps.run(kernel, shard.order.rows(number))
-    return (steps.point_of(kernel) - point) * len(shard.y), Kept(kernel.table.copy())
+    running, n_rows = steps.gradient_of(kernel), len(shard.y)
+    return (
+        (steps.point_of(kernel) - point) * n_rows,
+        None if running is None else running * n_rows,
+        Kept(kernel.table.copy()),
+    )
+
+
+def _between(first: Array, second: Array, share: float) -> Kept:
+    return Kept(first + share * (second - first))

@@ -81,6 +81,10 @@ class Steps(ABC):
             point[-1] -= self.centre @ point[:-1]
         return point
 
+    def gradient_of(self, kernel: Any) -> Array | None:
+        """The table's, as the kernel has summed it. Undoing a centre would cost it too many digits."""
+        return np.concatenate([kernel.mean_gradient, kernel.intercept_gradient[None]]) if self.centre is None else None
+
 
 class SharedStep(Steps):
     """One step for all columns and a plain L2 penalty: the lagged kernel, which is about twice as fast."""
