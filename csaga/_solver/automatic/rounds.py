@@ -22,6 +22,8 @@ _MEMORY = 5  # past steps in the search
 # The search stretches a move that was too cautious. A length below this says that the step was too bold.
 _GOOD_LENGTH = 1.2
 _STEP_CHANGES = (1 / 4, 2.0)  # in one round
+# Of the first table in a dual point. Near 1 it would cancel the last table, and leave that one's rounding unaccounted.
+_MIXED_SHARES = (-1.0, 0.5)
 
 
 class Rounds(Descent):
@@ -55,7 +57,7 @@ class Rounds(Descent):
             return table, gradient
         mismatch, back = gradient[:-1] + l2 * self._best.point[:-1], start.gradient - gradient
         bend = np.vdot(back[:-1], back[:-1]) + 2 * l2 * self.signal
-        share = float(np.clip(np.nan_to_num(-np.vdot(mismatch, back[:-1]) / bend), -1, 1))
+        share = float(np.clip(np.nan_to_num(-np.vdot(mismatch, back[:-1]) / bend), *_MIXED_SHARES))
         return table.map(_between, start.derivatives, share), gradient + share * back
 
     def epoch(self, number: int) -> None:
