@@ -49,7 +49,15 @@ def large() -> Iterator[Contest]:
     X, y = load("text-677k")
     problem = Problem(X, y, 1 / len(y), 1)
     peer = by_tolerance(partial(scikit_learn, "liblinear", False, problem, 1000), loosest=1e-3)
-    yield hold("Large L1", "text-677k", {"SAGA": problem.ours}, {"liblinear": peer}, problem.error(1e-7), repeats=1)
+    yield hold(
+        "Large L1",
+        "text-677k",
+        {"SAGA": problem.ours},
+        {"liblinear": peer},
+        problem.error(1e-7),
+        repeats=1,
+        longest=120,
+    )
     X, y = load("news20")
     for name, matrix in {"counts": X, "unit rows": normalize(X)}.items():
         fits = Problem(matrix, y, 1 / len(y), 0.5).both(fit_intercept=True)
