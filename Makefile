@@ -67,7 +67,7 @@ clean:
 $(VENV)/built: $(SOURCES)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	@echo "Installing NumPy, SciPy and scikit-learn, and compiling $(words $(filter %.pyx,$(CYTHON))) Cython modules."
-	@set -e; ($(BIN)/pip install -v -e . 2>&1 && touch $@.done) | tee $@.log | grep -E "Installing collected|building '" || true
+	@set -e; ($(BIN)/pip install -v -e . 2>&1 && touch $@.done) | tee $@.log | grep --line-buffered -E "Installing collected|building '" || true
 	@test -e $@.done || { cat $@.log; exit 1; }
 	@rm $@.done
 	touch $@
