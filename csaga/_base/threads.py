@@ -66,7 +66,7 @@ class _SerialBlas:
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._limit = _blas().limit(limits=1)
+                self._limit = find_blas().limit(limits=1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -77,7 +77,7 @@ class _SerialBlas:
 
 
 @cache
-def _blas() -> Any:
+def find_blas() -> Any:
     import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
