@@ -30,7 +30,9 @@ def test_scikit_learn_checks(estimator, check):
 @pytest.mark.parametrize("class_weight", [None, "balanced", {1: 3.0}])
 def test_matches_logistic_regression(kind, y, class_weight):
     y = y.astype(int)
-    peer = LogisticRegression(C=0.5, class_weight=class_weight, solver="newton-cg", tol=1e-12).fit(X, y, WEIGHT)
+    sums = np.bincount(y, WEIGHT)  # before version 1.7, scikit-learn's "balanced" ignored the rows' weights
+    spelled_out = dict(enumerate(sums.mean() / sums)) if class_weight == "balanced" else class_weight
+    peer = LogisticRegression(C=0.5, class_weight=spelled_out, solver="newton-cg", tol=1e-12).fit(X, y, WEIGHT)
     total = WEIGHT @ np.where(y == 1, 3, 1) if isinstance(class_weight, dict) else WEIGHT.sum()
     ours = kind(alpha=2 / total, class_weight=class_weight, tol=1e-13).fit(sp.csr_array(X), y, WEIGHT)
     assert_allclose(ours.coef_, peer.coef_, atol=1e-5)
@@ -46,8 +48,9 @@ def test_matches_ridge_and_elastic_net(kind, y):
         (kind(alpha=0.05, l1_ratio=0.7), ElasticNet(alpha=0.05, l1_ratio=0.7, tol=1e-13)),
         (kind(alpha=0.05, l1_ratio=1, positive=True), ElasticNet(alpha=0.05, l1_ratio=1, positive=True, tol=1e-13)),
     ]:
-        assert_allclose(ours.set_params(tol=1e-13).fit(X, y).coef_, peer.fit(X, y).coef_, atol=1e-5, strict=True)
-        assert_allclose(ours.intercept_, peer.intercept_, atol=1e-5, strict=True)
+        assert_allclose(ours.set_params(tol=1e-13).fit(X, y).coef_, peer.fit(X, y).coef_, atol=1e-5)
+        assert_allclose(ours.intercept_, peer.intercept_, atol=1e-5)
+        assert (ours.coef_.shape, np.shape(ours.intercept_)) == (peer.coef_.shape, np.shape(peer.intercept_))
 
 
 @pytest.mark.parametrize("labels", [[1, 2], ["ham", "spam"], [False, True], [-1.0, 1.0], pd.Categorical(["a", "b"])])
