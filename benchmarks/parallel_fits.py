@@ -115,6 +115,10 @@ def _text_block(seed: int, rows: int) -> tuple[Any, Any]:
     return X, np.sign(margins + np.random.default_rng(seed).logistic(size=rows))
 
 
+def _bytes_of(block: Any) -> int:
+    return block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
+
+
 def big(n_blocks: int = 48, rows: int = 100_000) -> str:
     """Over 4 GB, made block by block on the workers. Run it alone: it reports this process's peak memory."""
     import dask
@@ -127,7 +131,7 @@ def big(n_blocks: int = 48, rows: int = 100_000) -> str:
         X = da.concatenate([da.from_delayed(block, (rows, 47_236), meta=csr_matrix((0, 0))) for block, _ in made])
         X, y = client.persist([X, da.concatenate([da.from_delayed(labels, (rows,), float) for _, labels in made])])
         wait([X, y])
-        size = sum(client.nbytes(summary=False).values())
+        size = sum(dask.compute(*map(dask.delayed(_bytes_of), X.to_delayed().ravel())))
         model = csaga.CSAGAClassifier(alpha=1 / X.shape[0], tol=TARGET)
         taken = seconds(partial(model.fit, X, y))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
