@@ -1,8 +1,10 @@
 """Records what a release promises. Run it once, with that release installed: python record.py FOLDER"""
 
+import ctypes
 import inspect
 import json
 import pickle
+import re
 import sys
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import joblib
 import numpy as np
 
 import csaga
+import csaga.dask
 from csaga._cli import make_parser
 
 X = np.sin(np.arange(240.0) ** 2).reshape(40, 6)
@@ -20,7 +23,7 @@ FIXED_STEP = {"step_size": 0.02, "tol": 0, "max_iter": 5}
 
 def callables():
     found = {name: getattr(csaga, name) for name in csaga.__all__}
-    for module in (csaga.compare, csaga.datasets, csaga.theory):
+    for module in (csaga.compare, csaga.dask, csaga.datasets, csaga.theory):
         found |= {f"{module.__name__[6:]}.{name}": getattr(module, name) for name in module.__all__}
     for name, kind in list(found.items()):
         for method, function in inspect.getmembers(kind, inspect.isfunction) if inspect.isclass(kind) else []:
@@ -48,6 +51,28 @@ def interface():
     }
 
 
+def cython_interface():
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    declarations = (Path(csaga.__file__).parent / "cython_api.pxd").read_text()
+    constants = {name: int(value) for name, value in re.findall(r"^    ([A-Z_0-9]+) = (\d+)", declarations, re.M)}
+    return {
+        "functions": {name: name_of(capsule).decode() for name, capsule in csaga.cython_api.__pyx_capi__.items()},
+        "callbacks": re.findall("^ctypedef .*", declarations, re.M),
+        "constants": {name: value for name, value in constants.items() if name != "API_VERSION"},
+    }
+
+
+def saved_models():
+    """Each is kept as a model file and as a pickle, with the targets that it was fitted to."""
+    labels, counts = np.c_[TARGET > 0, TARGET > 2, X[:, 0] > 0].astype(int), np.round(np.exp(TARGET / 5))
+    return {
+        "tuned-classifier": (csaga.SAGAClassifierCV(alphas=[10, 1e-2, 1e-9], cv=3, scoring="neg_log_loss"), CLASSES),
+        "tuned-regressor": (csaga.SAGARegressorCV(alphas=[1, 0.03, 1e-6], l1_ratio=[0.5, 1], cv=3), TARGET),
+        "labels": (csaga.SAGAClassifier(loss="hinge", alpha=0.01, tol=1e-8), labels),
+        "counts": (csaga.CSAGARegressor(loss="poisson", alpha=0.01, penalty_factor=np.arange(6.0)), counts),
+    }
+
+
 def saved_objects():
     return {
         "classifier": csaga.SAGAClassifier(alpha=0.01, class_weight="balanced").fit(X, CLASSES),
@@ -63,3 +88,10 @@ if __name__ == "__main__":
     for name, value in saved_objects().items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
     joblib.dump(saved_objects()["warm"], folder / "warm.joblib")
+    (folder / "cython-api.json").write_text(json.dumps(cython_interface(), indent=1) + "\n")
+    predictions = {}
+    for name, (model, y) in saved_models().items():
+        csaga.save_model(model.fit(X, y), folder / f"{name}.csaga")
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model))
+        predictions[name] = model.predict(X).tolist()
+    (folder / "predictions.json").write_text(json.dumps(predictions) + "\n")

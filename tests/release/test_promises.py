@@ -8,24 +8,34 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from release.record import CLASSES, FIXED_STEP, TARGET, X, interface, saved_objects
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from release.record import CLASSES, FIXED_STEP, TARGET, X, cython_interface, interface, saved_models, saved_objects
 from sklearn.base import clone
 
 import csaga
 
-FOLDER = Path(__file__).parent / "0.1"
-RELEASED = json.loads((FOLDER / "interface.json").read_text())
+RELEASES = sorted(Path(__file__).parent.glob("[0-9]*"))
 pytestmark = [pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")]
 
 
-def load(name):
-    return joblib.load(FOLDER / name) if name.endswith("joblib") else pickle.loads((FOLDER / name).read_bytes())
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+def load(path):
+    if path.suffix == ".json":
+        return json.loads(path.read_text())
+    return {".joblib": joblib.load, ".csaga": csaga.load_model}.get(path.suffix, unpickle)(path)
+
+
+def unpickle(path):
+    return pickle.loads(path.read_bytes())
 
 
 @pytest.mark.parametrize(("name", "y"), [("classifier.pickle", CLASSES), ("regressor.pickle", TARGET)])
-def test_an_estimator_predicts_prints_and_refits(name, y, tmp_path):
-    old = load(name)
+def test_an_estimator_predicts_prints_and_refits(folder, name, y, tmp_path):
+    old = load(folder / name)
     assert set(old.get_params()) <= set(vars(old)) and "alpha=0.01" in repr(old) and old._repr_html_()
     new = clone(old).fit(X, y)
     assert_allclose(old.coef_, new.coef_, atol=1e-6)
@@ -36,17 +46,31 @@ def test_an_estimator_predicts_prints_and_refits(name, y, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["warm.pickle", "warm.joblib"])
-def test_a_warm_start_resumes_its_table(name):
-    old = load(name)
+def test_a_warm_start_resumes_its_table(folder, name):
+    old = load(folder / name)
     assert_allclose(old.fit(X, CLASSES).coef_, clone(old).set_params(max_iter=10).fit(X, CLASSES).coef_, atol=1e-13)
 
 
-def test_a_result_prints_and_resumes_its_table():
-    old = load("result.pickle")
+def test_a_result_prints_and_resumes_its_table(folder):
+    old = load(folder / "result.pickle")
     assert "n_iter=5" in repr(old) and old.history["epoch"].tolist() == [5]
     whole = csaga.solve(X, TARGET, loss="huber", **{**FIXED_STEP, "max_iter": 10})
     for start in (old, pickle.loads(pickle.dumps(old))):
         assert_allclose(csaga.solve(X, TARGET, loss="huber", init=start, **FIXED_STEP).coef, whole.coef, atol=1e-13)
+
+
+@pytest.mark.parametrize("folder", RELEASES[1:], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("name", saved_models())
+@pytest.mark.parametrize("suffix", ["csaga", "pickle"])
+def test_a_saved_model_opens_whole(folder, name, suffix):
+    old, (new, y) = load(folder / f"{name}.{suffix}"), saved_models()[name]
+    predictions = load(folder / "predictions.json")[name]
+    assert old.predict(X).tolist() == (pytest.approx(predictions) if "Regressor" in repr(old) else predictions)
+    assert_equal(old.get_params(), new.get_params())
+    new.fit(X, y)
+    for attribute in ("coef_", "intercept_", "objective_", *("alpha_", "alphas_", "scores_") * hasattr(new, "alpha_")):
+        assert_allclose(getattr(old, attribute), getattr(new, attribute), rtol=1e-3, atol=1e-3, err_msg=attribute)
+    assert old.converged_.all() and len(old.history_) == len(new.history_)
 
 
 def test_new_pickles_name_public_paths_only():
@@ -56,20 +80,26 @@ def test_new_pickles_name_public_paths_only():
         assert {text for text in texts if text.startswith("csaga")} == {"csaga"}
 
 
-def test_signatures_only_grow():
-    now = interface()
-    assert set(RELEASED["names"]) <= set(now["names"])
-    for name, old in RELEASED["signatures"].items():
+def test_signatures_only_grow(folder):
+    released, now = load(folder / "interface.json"), interface()
+    assert set(released["names"]) <= set(now["names"])
+    for name, old in released["signatures"].items():
         new = now["signatures"][name]
         positional = [p for p in old if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(positional)] == positional and all(p in new for p in old), name
         assert all("empty" not in p[2] or p[1].startswith("VAR") for p in new if p not in old), name
 
 
-def test_flags_only_grow():
-    for command, old in RELEASED["flags"].items():
+def test_flags_only_grow(folder):
+    for command, old in load(folder / "interface.json")["flags"].items():
         new = interface()["flags"][command]
         for flag, was in old.items():
             assert set(was["choices"]) <= set(new[flag]["choices"]) or not new[flag]["choices"], flag
             assert new[flag]["nargs"] == was["nargs"] or (was["nargs"], new[flag]["nargs"]) == (None, "+"), flag
         assert all(old.get(flag, {}).get("required") for flag in new if new[flag]["required"])
+
+
+def test_cython_declarations_only_grow(folder):
+    released, now = load(folder / "cython-api.json"), cython_interface()
+    assert all(released[kind].items() <= now[kind].items() for kind in ("functions", "constants"))
+    assert set(released["callbacks"]) <= set(now["callbacks"])
