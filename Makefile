@@ -3,8 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
-CYTHON := $(wildcard csaga/*.pyx csaga/*.pxd csaga/*/*.pyx csaga/*/*.pxd)
-SOURCES := setup.py pyproject.toml $(CYTHON) $(wildcard csaga/*/*.h)
+CYTHON := $(shell find csaga -name '*.pyx' -o -name '*.pxd')
+SOURCES := setup.py pyproject.toml $(CYTHON) $(shell find csaga -name '*.h')
 
 .PHONY: demo test lint docs sanitize check-oldest check-install check-asv epochs race figure clean
 
@@ -61,7 +61,7 @@ figure: $(VENV)/with-plot
 	$(BIN)/python -m benchmarks.paper_figure $(ARGS)
 
 clean:
-	rm -rf build dist .venv .venv-* .asv *.egg-info csaga/*.so csaga/*/*.so
+	rm -rf build dist .venv .venv-* .asv *.egg-info $(shell find csaga -name '*.so')
 
 # An editable install compiles in place, so csaga/ in the working directory is the installed copy.
 $(VENV)/built: $(SOURCES)

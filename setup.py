@@ -2,7 +2,6 @@
 
 import os
 import sys
-from glob import glob
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -10,7 +9,8 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 SANITIZE = os.environ.get("CSAGA_SANITIZE") == "1"
-HEADERS = "csaga/_native"
+HEADERS = sorted(path.as_posix() for path in Path("csaga").rglob("*.h"))
+SHARED = "csaga/_native/core"  # any other header lies beside the module that includes it
 BUILD = "build/sanitize" if SANITIZE else "build/release"
 
 
@@ -33,7 +33,7 @@ class BuildExtensions(build_ext):
 setup(
     ext_modules=cythonize(
         [
-            Extension(".".join(path.with_suffix("").parts), [path.as_posix()], [HEADERS], depends=glob("csaga/*/*.h"))
+            Extension(".".join(path.with_suffix("").parts), [path.as_posix()], [SHARED], depends=HEADERS)
             for path in sorted(Path("csaga").rglob("*.pyx"))
         ],
         nthreads=0 if sys.platform != "linux" else os.cpu_count(),  # elsewhere each worker would run this file again

@@ -1,5 +1,5 @@
 from csaga._base.types import Array
-from csaga._native.views import ProblemView
+from csaga._native.core.views import ProblemView
 
 class LaggedKernel:
     coef: Array

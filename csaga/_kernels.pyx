@@ -13,17 +13,19 @@ where each step multiplies `scale` by 1 - h l2, and adds h / scale to `cumulativ
 update that a column missed, and a step costs only its row's non-zeros: u_j and g_j, which lie side by side.
 
 The order comes from Python: a fixed cycle is C-SAGA, and a random one is SAGA. SAG and Point-SAGA differ only in the
-table's new entry and its share of the step (_native/lagged.pxd). L1 needs a time stamp on each column instead
-(_native/stamped.pyx).
+table's new entry and its share of the step (_native/core/lagged.pxd). L1 needs a time stamp on each column instead
+(_native/textbook/stamped.pyx).
 """
 from cpython.buffer cimport PyBUF_WRITE
 from cpython.memoryview cimport PyMemoryView_FromMemory
 
-cimport csaga._native.stamped as stamped
-from csaga._native.lagged cimport DAMPED, POINT_SAGA, SAG, SAGA, SMALLEST_SCALE, create, destroy, replace_entry
-from csaga._native.losses cimport Signals
-from csaga._native.rows cimport PREFETCH, Row, pair_product, pair_scatter, product_after, row_of, scatter_before
-from csaga._native.views cimport FETCH_AHEAD, Problem, ProblemView, doubles, integers, poll, visit
+cimport csaga._native.textbook.stamped as stamped
+from csaga._native.core.lagged cimport DAMPED, POINT_SAGA, SAG, SAGA, SMALLEST_SCALE, create, destroy, replace_entry
+from csaga._native.core.losses cimport Signals
+from csaga._native.core.rows cimport (
+    PREFETCH, Row, pair_product, pair_scatter, product_after, row_before, row_of, scatter_before
+)
+from csaga._native.core.views cimport FETCH_AHEAD, Problem, ProblemView, doubles, integers, poll, visit
 
 import numpy as np
 
@@ -42,13 +44,15 @@ cdef inline int64_t take_steps(
     cdef double* z = &single[0] if K == 1 else state.scratch
     cdef double step = state.column_step, keep = 1 - step * problem.l2, inverse_n = 1.0 / problem.X.n_rows
     cdef double share = state.share, scale, cumulative, advance, u_per_change
-    cdef int64_t t, i, c, fetched = 0
+    cdef int64_t t, i, c, later, fetched = 0
     cdef Row row
     for t in range(start, stop):
         if state.scale < SMALLEST_SCALE:
             return t
         i = visit(problem, state.table, order, t, stop)
-        row = row_of(&problem.X, i)
+        later = min(t + 1, stop - 1)
+        later = later if order == NULL else order[later]
+        row = row_before(&problem.X, i, later)
         if state.method == DAMPED and order != NULL and t + FETCH_AHEAD < stop:
             PREFETCH(state.squared_norms + order[t + FETCH_AHEAD])
 
@@ -82,8 +86,7 @@ cdef inline int64_t take_steps(
             for c in range(K):
                 z[K + c] = z[c] * inverse_n
                 z[c] *= u_per_change
-            i = min(t + 1, stop - 1)
-            scatter_before(row, row_of(&problem.X, i if order == NULL else order[i]), state.fields, 2 * K, z)
+            scatter_before(row, row_of(&problem.X, later), state.fields, 2 * K, z)
     return stop
 
 
@@ -173,7 +176,7 @@ cdef class LaggedKernel:
         self.state.share, self.state.method = share, DAMPED if is_implicit else SAGA
 
     def epoch(self, order):
-        """Returns the Signals of _native/losses.pxd, the first as a mean."""
+        """Returns the Signals of _native/core/losses.pxd, the first as a mean."""
         cdef const int64_t* rows = integers(order)
         cdef int64_t start = 0, n = self.view.problem.X.n_rows if order is None else len(order), block = self.view.block
         self.state.signals = Signals(0, 0)

@@ -7,14 +7,14 @@ from libc.string cimport memcpy, memset
 
 # One to a line: cythonize does not see a dependency in `from csaga cimport ...`.
 cimport csaga._kernels as _kernels
-cimport csaga._native.duality as _duality
-cimport csaga._native.lagged as _lagged
-cimport csaga._native.losses as _losses
-cimport csaga._native.passes as _passes
-cimport csaga._native.rows as _rows
-cimport csaga._native.scan as _scan
-cimport csaga._native.sum_kernel as _sum_kernel
-from csaga._native.views cimport Problem, doubles
+cimport csaga._native.proof.duality as _duality
+cimport csaga._native.core.lagged as _lagged
+cimport csaga._native.core.losses as _losses
+cimport csaga._native.proof.passes as _passes
+cimport csaga._native.core.rows as _rows
+cimport csaga._native.data.scan as _scan
+cimport csaga._native.textbook.sum_kernel as _sum_kernel
+from csaga._native.core.views cimport Problem, doubles
 
 import numpy as np
 

@@ -5,6 +5,7 @@
 
 import sys
 import warnings
+from decimal import MAX_EMAX, MIN_EMIN, Decimal, localcontext
 
 import numpy as np
 import scipy.sparse as sp
@@ -72,11 +73,15 @@ def make(seed):
 
 
 class Reference:
-    """Newton's method on the problem with its kinks smoothed less and less. Objectives are in long double."""
+    """Newton's method on the problem with its kinks smoothed less and less. It searches in long double.
+
+    That is too coarse to judge by: where terms cancel, its rounding can pass for a gain. So `exact` has 80 digits.
+    """
 
     def __init__(self, X, y, loss, alpha, l1_ratio, fit_intercept, sample_weight, positive, penalty_factor):
         X = X.toarray() if sp.issparse(X) else X
         n, d = X.shape
+        self.given = X, y, np.ones(n) if sample_weight is None else sample_weight
         self.loss, self.positive, self.has_intercept = loss, positive, fit_intercept
         self.centre = np.median(X, axis=0) * fit_intercept
         self.shift = np.median(y) * fit_intercept * (loss in ("squared_error", "huber"))
@@ -130,6 +135,16 @@ class Reference:
             return value + (self.l1 * coef).sum() - (barrier * np.log(coef).sum() if barrier else 0)
         return value + np.hypot(self.l1 * coef, barrier).sum()
 
+    def exact(self, coef, intercept):
+        """The objective on the data as it was given. The arguments are arrays of Decimal."""
+        (X, y, weight), l1, l2 = map(decimals, self.given), decimals(self.l1), decimals(self.l2)
+        losses = [exact_loss(self.loss, target, z) for target, z in zip(y, X @ coef + intercept, strict=True)]
+        return weight @ losses / weight.sum() + (l1 * abs(coef) + l2 * coef * coef / 2).sum()
+
+    def exact_at(self, point):
+        coef, intercept = decimals(point[:-1]), decimals(point[-1]) * int(self.has_intercept)
+        return self.exact(coef, intercept + decimals(self.shift) - decimals(self.centre) @ coef)
+
     def direction(self, point, barrier):
         coef, n_outputs = point[:-1], point.shape[1]
         _, slopes, bends = self.losses(self.X @ point, barrier * 10)
@@ -154,9 +169,9 @@ class Reference:
         move[free] -= move[free].mean(axis=1, keepdims=True) * (n_outputs > 1)
         return move, half @ half
 
-    def least(self, start):
-        """The least objective met on a path from the centre of the barrier, which starts at `start`."""
-        best, point = self.objective(start), start.copy()
+    def candidates(self, start):
+        """The lowest point and the last, on a path from the centre of the barrier, which starts at `start`."""
+        best, lowest, point = self.objective(start), start, start.copy()
         has_kinks = self.positive or self.l1.any() or self.loss == "hinge"
         if self.positive:
             point[:-1] += 1e-3 / (np.abs(self.X[:, :-1]).max(axis=0)[:, None] + 1)
@@ -168,8 +183,34 @@ class Reference:
                 if not promised > 1e-3 * max(share, 1e-9) * best or (length := next(lengths, None)) is None:
                     break
                 point = point + length * move
-                best = min(best, self.objective(point))
-        return best
+                if (value := self.objective(point)) < best:
+                    best, lowest = value, point
+        return lowest, point
+
+
+def decimals(values):
+    """Of doubles or long doubles, with no digit lost."""
+    high = np.asarray(values, float)
+    convert = np.frompyfunc(Decimal, 1, 1)
+    return convert(high) + convert(np.asarray(values - high, float))
+
+
+def exact_loss(loss, y, margins):
+    if loss in ("multinomial", "log_loss"):
+        leads = margins - margins[int(y)] if loss == "multinomial" else [Decimal(0), -y * margins[0]]
+        return max(leads) + sum((lead - max(leads)).exp() for lead in leads).ln()
+    z = margins[0]
+    if loss == "poisson":
+        return z.exp() - y - (y * (z - y.ln()) if y else 0)
+    short, residual = max(1 - y * z, Decimal(0)), abs(z - y)
+    return {
+        "hinge": short,
+        "squared_hinge": short**2,
+        "smooth_hinge": short**2 / 2 if short <= 1 else (2 * short - 1) / 2,
+        "modified_huber": short**2 if short <= 2 else 4 * (short - 1),
+        "squared_error": residual**2 / 2,
+        "huber": residual**2 / 2 if residual <= 1 else (2 * residual - 1) / 2,
+    }[loss]
 
 
 def trial(seed, tol=1e-6):
@@ -181,13 +222,14 @@ def trial(seed, tol=1e-6):
         result = csaga.solve(
             X, y, tol=tol, **mode, **{**options, "loss": options["loss"].replace("multinomial", "log_loss")}
         )
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), localcontext(prec=80, Emax=MAX_EMAX, Emin=MIN_EMIN):
         reference = Reference(X, y, **options)
         point = reference.point_of(result)
         # An objective below 1e-20 of the null model's is measured against that.
         floor = 1e-20 * (reference.objective(0 * point) if options["loss"] in ("squared_error", "huber") else 1)
-        value = reference.objective(point)
-        error = float((value - reference.least(point)) / max(value, floor))
+        value = reference.exact(decimals(np.atleast_2d(result.coef).T), decimals(np.atleast_1d(result.intercept)))
+        least = min(value, *map(reference.exact_at, reference.candidates(point)))
+        error = float((value - least) / max(value, decimals(floor)))
     return result, error, str(caught[0].message) if caught else None
 
 

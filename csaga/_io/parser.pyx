@@ -1,7 +1,7 @@
 """Parses whole lines of LIBSVM text without the GIL. It says where a fault is; libsvm_errors.py says why."""
 from libc.stdint cimport INT64_MIN, int32_t, int64_t, uint8_t, uint64_t
 
-from csaga._native.views cimport address
+from csaga._native.core.views cimport address
 
 import numpy as np
 

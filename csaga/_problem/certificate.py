@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._native import duality, passes
+from csaga._native.proof import duality, passes
 from csaga._problem.pinning import fits_budget, pin
 from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Kept, Spread
@@ -69,16 +69,19 @@ def lower_bound(
 
 def dual_value(problem: Problem, dual: Spread, gradient: Array) -> Bound:
     """For a point that is already feasible."""
-    n_rows = problem.data.n_rows
     if not math.isfinite(gradient.sum()):
         return Bound(0.0)
     conjugate, scale = duality.penalty_conjugate(problem.penalty, gradient)
     bound = 0.0  # no loss is negative
     if conjugate < math.inf:
-        bound = max(bound, -problem.shards.map(_conjugates, dual, 1.0) / n_rows - conjugate)
+        bound = max(bound, -loss_conjugate(problem, dual) - conjugate)
     if scale > 0:
-        bound = max(bound, -problem.shards.map(_conjugates, dual, scale) / n_rows)
+        bound = max(bound, -loss_conjugate(problem, dual, scale))
     return Bound(bound, dual, gradient)
+
+
+def loss_conjugate(problem: Problem, dual: Spread, scale: float = 1.0) -> float:
+    return problem.shards.map(_conjugates, dual, scale) / problem.data.n_rows
 
 
 def balanced(problem: Problem, guess: Spread, sparingly: bool = False) -> Spread:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._native import scan
+from csaga._native.data import scan
 from csaga._problem.spread import Spread
 
 _OFF_CENTRE = 0.25  # a column's squared mean over its mean square, above which centring helps

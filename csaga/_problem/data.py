@@ -73,6 +73,11 @@ class Data:
     def has_fixed_order(self) -> bool:
         return self.order_name not in ("reshuffle", "iid")
 
+    @property
+    def needs_rounds(self) -> bool:
+        """Plain epochs are quick only in random order, on one shard."""
+        return self.has_fixed_order or not self.is_whole
+
     def __sizeof__(self) -> int:
         """joblib sends an argument to a Dask worker only once if it is large."""
         return 12 * self.n_entries + 2**10

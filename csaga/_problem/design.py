@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from csaga._base.checks import LARGEST_VALUE, real_array
 from csaga._base.types import Array, MatrixLike, cached
-from csaga._native import copies, scan
-from csaga._native.views import MatrixView
+from csaga._native.core.views import MatrixView
+from csaga._native.data import copies, scan
 from csaga._problem.spread import Home
 
 NARROW_WIDTH = 2**16  # columns that 16-bit indices can number
@@ -102,19 +102,21 @@ class Design:
         size = self.n_entries if columns is None else int(self.counts[columns].sum())
         if rows is not None:
             size = min(size, int((self.indptr[1:][rows] - self.indptr[rows]).sum()))
-        if columns is None:
-            numbers = np.arange(shape[1], dtype=np.int32)
-        else:
-            # Empty columns are never looked up, so a wide table stays mostly untouched.
-            numbers = np.zeros(self.shape[1], np.int32)
-            numbers[self.used_columns], numbers[columns] = -1, np.arange(shape[1])
-        indices = np.empty(size + 1, np.uint16 if shape[1] <= NARROW_WIDTH else np.int32)
+        numbers = is_kept = None
+        if columns is not None:
+            # Only these columns are looked up, so a wide table stays mostly untouched.
+            numbers, marks = np.zeros(self.shape[1], np.int32), np.zeros(self.shape[1], bool)
+            numbers[columns], marks[columns] = np.arange(shape[1]), True
+            is_kept = np.packbits(marks, bitorder="little")
+        indices = np.empty(size, np.uint16 if shape[1] <= NARROW_WIDTH else np.int32)
         if rows is None and weight is None and size == self.n_entries:
             values, indptr = self.values, self.indptr.astype(np.int32, copy=False)
-            copies.renumber_into(self.view, numbers, indices)
+            copies.renumber_into(
+                self.view, np.arange(shape[1], dtype=np.int32) if numbers is None else numbers, indices
+            )
         else:
-            values, indptr = np.empty(size + 1, self.values.dtype), np.zeros(shape[0] + 1, np.int32)
-            copies.copy_into(self.view, rows, weight, numbers, values, indices, indptr)
+            values, indptr = np.empty(size, self.values.dtype), np.zeros(shape[0] + 1, np.int32)
+            copies.copy_into(self.view, rows, weight, is_kept, numbers, values, indices, indptr)
         known = {"counts": self.counts[columns]} if columns is not None and rows is None and weight is None else {}
         return Design(values, indices, indptr, shape, **known)
 

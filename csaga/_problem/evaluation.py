@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from csaga._base.types import Array
-from csaga._native import duality, passes
+from csaga._base.types import Array, cached
+from csaga._native.proof import duality, passes
 from csaga._problem.certificate import Bound, gap_kind, lower_bound
 from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Kept, Spread
 
 EPSILON = float(np.finfo(np.float64).eps)
+NOISE = 1e-13  # a relative change of the objective that rounding can explain
 _ZERO_OBJECTIVE = 1e-20  # as a share of the loss's scale
 _RUNNING_ROUNDING = 1e-11  # the relative error of a sum of some billions of terms
 _NEGLIGIBLE = 1 / 30  # of the gap: an allowance above this is worth a pass to avoid
@@ -27,9 +28,9 @@ class Evaluation:
         self.problem, self.point, self.loss = problem, point, loss
         self.margins, self.derivatives = margins, derivatives
         self.objective = loss + problem.penalty.value(point) if objective is None else objective
-        self.bound = 0.0  # the best lower bound on the optimum so far
         self.known_gradient: Array | None = gradient
-        self.proof = Bound(0.0)  # the last one. Its gradient is near the point's, and less noisy.
+        self.proof = Bound(0.0)  # the best lower bound on the optimum so far
+        self.guide: Array | None = None  # the last dual point's gradient: near the point's, and less noisy
         self._table: tuple[Spread, Array | None] | None = None
         self._is_checked = False
 
@@ -57,8 +58,18 @@ class Evaluation:
 
     def accept(self, bound: Bound) -> None:
         """Take a bound that was proved elsewhere, and look for no other."""
-        self.bound, self._is_checked = max(self.bound, bound.value), True
-        self.proof = bound
+        self.proof = self.proof if self.proof.value > bound.value else bound
+        self.guide, self._is_checked = bound.gradient, True
+
+    def inherit(self, earlier: "Evaluation") -> None:
+        """Keep the bound that was proved at another point of this problem, if it is the better one."""
+        if earlier.proof.value > self.proof.value:
+            self.proof = earlier.proof
+
+    @property
+    def known_gap(self) -> float:
+        """Costs no pass, if there is a bound at all."""
+        return self.gap_to(self.proof.value) if gap_kind(self.problem) == "duality" else self.gap
 
     @property
     def gap(self) -> float:
@@ -68,13 +79,18 @@ class Evaluation:
             return self._residual()
         if not self._is_checked:
             self.accept(self._own_bound())
-        return self.gap_to(self.bound)
+        return self.gap_to(self.proof.value)
 
     def gap_to(self, bound: float) -> float:
-        problem = self.problem
-        zero = _ZERO_OBJECTIVE * problem.loss.scale(problem.totals, null_loss(problem))
-        doubt = 2 * EPSILON * problem.loss.rounding(problem.totals, self.loss) + self.intercept_rounding()
+        doubt, zero = self._roundings
         return duality.relative_gap(self.objective, min(bound, self.objective) - doubt, zero)
+
+    @cached
+    def _roundings(self) -> tuple[float, float]:
+        """Of the objective, and the size below which that counts as zero."""
+        problem = self.problem
+        doubt = 2 * EPSILON * problem.loss.rounding(problem.totals, self.loss) + self.intercept_rounding()
+        return doubt, _ZERO_OBJECTIVE * problem.loss.scale(problem.totals, null_loss(problem))
 
     def intercept_rounding(self) -> float:
         """What the objective can lose when the intercept takes back the targets' shift and the columns' centres."""
@@ -113,12 +129,16 @@ class Evaluation:
             slope = slope - np.outer(statistics.centre, gradient[-1])
             sizes = np.where(sizes > 0, sizes, np.abs(statistics.centre))
         l1 = penalty.l1 * penalty.factors(len(coef))[:-1]
-        at_zero = np.maximum((-slope if penalty.positive else np.abs(slope)) - l1, 0)
+        at_zero = np.maximum(penalty.pull(slope) - l1, 0)
         violation = np.where(coef == 0, at_zero, np.abs(slope + l1 * np.sign(coef)))
         largest = max(np.max(violation.max(axis=1) / np.maximum(sizes, 1e-300)), np.abs(gradient[-1]).max())
         floor = 1e-12 * problem.loss.scale(problem.totals, null_loss(problem))
         scale = math.sqrt(2 * problem.curvature * max(null_loss(problem), floor, 1e-300))
         return float(largest / min(scale, max(-problem.loss.low, problem.loss.high)))
+
+
+def is_progress(before: Evaluation, after: Evaluation) -> bool:
+    return after.objective < before.objective * (1 - NOISE) or after.gap < 0.9 * before.gap
 
 
 def evaluate(problem: Problem, point: Array, with_gradient: bool = False, margins: Spread | None = None) -> Evaluation:

@@ -1,4 +1,4 @@
-"""The losses as Python sees them. Their values and derivatives are compiled, in _native/losses.pxd.
+"""The losses as Python sees them. Their values and derivatives are compiled, in _native/core/losses.pxd.
 
 Arrays have a row for each row of X and a column for each output. A `dual` holds weighted derivatives.
 """
@@ -11,7 +11,7 @@ import numpy as np
 
 from csaga._base import checks
 from csaga._base.types import Array
-from csaga._native.views import loss_constants
+from csaga._native.core.views import loss_constants
 
 _LOWEST_LOG = -100.0  # stands in for minus infinity when a class is absent, or every count is zero
 _LARGEST_OFFSET = 300.0  # of a Poisson margin: sums of its exponential must stay finite

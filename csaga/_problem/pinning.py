@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._native import passes
+from csaga._native.proof import passes
 from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Kept, Spread
 

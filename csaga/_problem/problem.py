@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from csaga._base.types import Array, cached
-from csaga._native import duality, passes
-from csaga._native.views import ProblemView
+from csaga._native.core.views import ProblemView
+from csaga._native.proof import duality, passes
 from csaga._problem.data import Block, Data
 from csaga._problem.design import Design
 from csaga._problem.losses import Loss
@@ -31,6 +31,15 @@ class Penalty:
         return self.l1 > 0 or self.positive
 
     @property
+    def alpha(self) -> float:
+        return self.l1 + self.l2
+
+    @property
+    def is_nearly_l1(self) -> bool:
+        """Whether a dual point must keep every column within l1. Its gap is then about the root of its error."""
+        return self.l2 < 1e-3 * self.l1
+
+    @property
     def largest_l2(self) -> float:
         return self.l2 * (1.0 if self.factor is None else float(self.factor.max()))
 
@@ -40,6 +49,10 @@ class Penalty:
 
     def value(self, point: Array) -> float:
         return duality.penalty_value(self, point)
+
+    def pull(self, gradient: Array) -> Array:
+        """The L1 penalty that holds each coefficient at zero against this gradient, if its factor is 1."""
+        return -gradient if self.positive else np.abs(gradient)
 
     def shrink(self, point: Array, step: float) -> Array:
         """The proximal step of the L1 term and the sign constraint."""

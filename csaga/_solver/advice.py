@@ -9,16 +9,20 @@ from csaga._base import checks
 from csaga._problem.evaluation import Evaluation
 from csaga._solver.options import Options
 from csaga._solver.result import Result
+from csaga._solver.runner import Runner
 
 _CANCELLING = 1e4  # a column's terms this many times the margins' size lose the digits that a proof needs
 _ROUNDING_GAP = 1e-12  # a gap this small needs no column to explain it
+_STUCK = "Neither epochs nor Newton steps gain any more, so the model may be poor. Rescale X, or raise alpha."
 
 
-def complaint(result: Result, answer: Evaluation, options: Options, is_stalled: bool) -> str:
+def complaint(result: Result, answer: Evaluation, options: Options, runner: Runner) -> str:
     measure = "duality gap" if result.gap_kind == "duality" else "optimality residual (gap)"
     shortfall = f"the {measure} is {result.gap:.2e}, above tol={options.tol:g}"
-    if is_stalled:
-        return f"csaga stopped after {result.n_iter} iterations: {shortfall}. {_rounding(result, answer, options)}"
+    if runner.is_stalled:
+        is_rounding = runner.is_at_rounding or result.gap < _ROUNDING_GAP
+        cause = _rounding(result, answer, options) if is_rounding else _STUCK
+        return f"csaga stopped after {result.n_iter} iterations: {shortfall}. {cause}"
     if not options.is_automatic:
         remedy = "Use step_size='auto' with method='auto', or raise max_iter."
     elif result.alpha == 0:

@@ -98,7 +98,7 @@ class Path:
                 return Outcome(result, None)
             if isinstance(runner, Textbook):
                 runner.refuse_growth(answer, _BOUNCING)
-            return Outcome(result, complaint(result, answer, options, runner.is_stalled))
+            return Outcome(result, complaint(result, answer, options, runner))
 
     def _iterate(self, runner: Runner, log: Log, spent: int) -> tuple[Evaluation, int, bool]:
         options, tol = self._options, self._options.tol
@@ -118,7 +118,7 @@ class Path:
             runner.advance(self._epochs)
             epoch, self._epochs = epoch + 1, self._epochs + 1
             is_due = tol > 0 and runner.is_check_due(epoch)
-            log.tick(spent + epoch, runner.schedule.predicted_gap(runner.signal))
+            log.tick(spent + epoch, runner.predicted_gap())
             stopped = options.callback is not None and self._calls_back(options.callback, runner, log, spent + epoch)
 
     def _calls_back(self, callback: Callable[[Progress], object], runner: Runner, log: Log, epoch: int) -> bool:

@@ -38,7 +38,7 @@ def _null_slopes(problem: Problem) -> Array:
                 break
             runner.advance(step)
         null = runner.evaluate()
-        slopes = np.abs(null.gradient if null.proof.gradient is None else null.proof.gradient).max(axis=1)
+        slopes = np.maximum(penalty.pull(null.gradient if null.guide is None else null.guide), 0).max(axis=1)
     return slopes[factor > 0] / factor[factor > 0]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from csaga._problem.problem import Problem
-from csaga._solver.automatic.panel import N_LANES, Panel, suits_panel
+from csaga._solver.automatic.descend.panel import N_LANES, Panel, suits_panel
 from csaga._solver.fit import Outcome, Path, make_result, numerics, with_alpha
 from csaga._solver.monitor import Bar, CheckSchedule, Log
 from csaga._solver.options import Options

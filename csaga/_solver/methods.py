@@ -6,7 +6,7 @@ from csaga._base import checks
 from csaga._problem.problem import Problem
 from csaga._problem.theorem import Constants
 from csaga._solver.automatic.driver import Automatic
-from csaga._solver.automatic.multipliers import Multipliers
+from csaga._solver.automatic.multipliers import Kinked
 from csaga._solver.full_gradient import Spectral
 from csaga._solver.options import Options
 from csaga._solver.result import Start
@@ -18,7 +18,7 @@ def make_runner(problem: Problem, options: Options, start: Start | None) -> Runn
     method, n_rows, tol = options.method, problem.data.n_rows, options.tol
     if options.is_automatic:
         point = None if start is None else start.point
-        return (Automatic if problem.loss.is_smooth else Multipliers)(problem, method, point, tol)
+        return (Automatic if problem.loss.is_smooth else Kinked)(problem, method, point, tol)
     if method == "finito":
         checks.table_fits(n_rows, table_width(problem), options.max_table_bytes)
     if options.step_size != "auto":

@@ -8,7 +8,7 @@ import numpy as np
 
 from csaga._base import checks
 from csaga._base.types import Array, public
-from csaga._native import passes
+from csaga._native.proof import passes
 from csaga._problem.problem import Problem
 
 

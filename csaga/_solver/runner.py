@@ -17,6 +17,7 @@ class Runner(ABC):
     stage = "epoch"  # what the last iteration was
     signal = math.inf  # costs no pass, and falls roughly in proportion to the gap
     is_stalled: Any = False  # more iterations cannot help
+    is_at_rounding: Any = False  # and that is because the point is as good as it can be
     wants_more: Any = False  # even though the gap is met
 
     def __init__(self, problem: Problem, tol: float = 0.0) -> None:
@@ -33,6 +34,9 @@ class Runner(ABC):
     def evaluate(self) -> Evaluation:
         """The point to return if the fit ended now."""
         return evaluate(self.problem, self.point())
+
+    def predicted_gap(self) -> float:
+        return self.schedule.predicted_gap(self.signal)
 
     def is_check_due(self, epoch: int) -> bool:
         return self.schedule.is_due(epoch, self.signal)

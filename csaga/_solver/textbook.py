@@ -9,9 +9,9 @@ import numpy as np
 from csaga._base.checks import DivergenceError
 from csaga._base.types import Array
 from csaga._kernels import LaggedKernel
-from csaga._native import passes
-from csaga._native.finito import FinitoKernel
-from csaga._native.views import ProblemView
+from csaga._native.core.views import ProblemView
+from csaga._native.proof import passes
+from csaga._native.textbook.finito import FinitoKernel
 from csaga._problem.evaluation import Evaluation, evaluate, null_loss
 from csaga._problem.problem import Problem
 from csaga._problem.spread import Spread

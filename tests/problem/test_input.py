@@ -112,7 +112,7 @@ from csaga._solver.options import Options
 options = Options(order="reshuffle", step_size={step_size!r}, tol=0, fit_intercept=False)
 runner = make_runner(options.problem(options.data(np.ones((2000, 3000))), np.arange(2000) % 50), options, None)
 runner.advance(0)
-table = getattr(runner, "_descent", runner)._kernel.table
+table = (runner._epochs._descent if hasattr(runner, "_epochs") else runner)._kernel.table
 before = table.copy()
 signal.signal(signal.SIGALRM, signal.default_int_handler)
 signal.setitimer(signal.ITIMER_REAL, 0.02)

@@ -10,7 +10,7 @@ from sklearn.linear_model import PoissonRegressor
 from sklearn.svm import SVC, LinearSVC
 
 import csaga
-from csaga._solver.automatic import costs
+from csaga._solver.automatic.choice import Choice
 from csaga.datasets import make_text_classification
 
 X, SIGNS = make_problem("hinge", n=200, d=15, density=0.5)
@@ -26,7 +26,8 @@ def test_the_hinge_with_an_intercept_matches_libsvm(mode):
 
 @pytest.mark.parametrize("has_finish", [False, True])
 def test_the_hinge_on_text_matches_liblinear(has_finish, mode, monkeypatch):
-    monkeypatch.setattr(costs, "is_time_to_finish", lambda *_: has_finish)
+    monkeypatch.setattr(Choice, "favours_finish", lambda *_: has_finish)
+    monkeypatch.setattr(Choice, "favours_epochs", lambda *_: False)
     rows, y = make_text_classification(1000, 1500, words_per_row=30)
     peer = LinearSVC(loss="hinge", fit_intercept=False, tol=1e-9, max_iter=10**5).fit(rows, y)
     best = objective(rows, y, peer.coef_[0], 0, "hinge", 1e-3)

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from reference import LOSSES, make_problem, objective, optimum, solver_loss
 
 import csaga
-from csaga._solver.automatic import costs, descend
+from csaga._solver.automatic import costs
+from csaga._solver.automatic.descend import random_order
 
 ALL_LOSSES = [*LOSSES, "multinomial"]
 
@@ -170,13 +171,13 @@ def test_a_few_huge_rows_do_not_hold_a_wide_problem_back(loss, fault, penalty, m
 @pytest.mark.parametrize("order", ["reshuffle", "iid"])
 def test_resting_rows_still_count(loss, order, monkeypatch):
     X, y = csaga.datasets.make_text_classification(800, 900, words_per_row=30, n_classes=2 + (loss == "multinomial"))
-    counts, due_rows = [], descend.due_rows
+    counts, due_rows = [], random_order.due_rows
 
     def counted(*arguments):
         counts.append(len(rows := due_rows(*arguments)))
         return rows
 
-    monkeypatch.setattr(descend, "due_rows", counted)
+    monkeypatch.setattr(random_order, "due_rows", counted)
     certified(sp.csr_array(X), y, loss, {"order": order, "tol": 1e-7}, alpha=1e-5)
     assert 0 < np.median(counts) < 700
 

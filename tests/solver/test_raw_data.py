@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hostile import make, trial
-from reference import objective
+from reference import make_problem, objective, optimum
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LogisticRegression, Ridge
 
 import csaga
+from csaga._solver.automatic.descend import random_order, rounds, steps
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(60, 90))])
 def test_hostile_problems(seed):
     result, error, warning = trial(seed)
     assert error <= result.gap and result.converged, warning
@@ -120,6 +121,9 @@ def test_targets_too_large_for_their_intercept_are_named():
         pytest.param(537, id="misjudged rows keep a floor of curvature"),
         pytest.param(177, id="a softmax is stiff along its common shift"),
         pytest.param(475, id="a table that stands still hands over"),
+        pytest.param(889, id="a model that promises more than the objective is damped"),
+        pytest.param(1662, id="a nearly certain label keeps its digits in the dual"),
+        *(pytest.param(seed, id=f"long double misjudges {seed}") for seed in (861, 1169, 1185, 1437, 1815)),
     ],
 )
 def test_problems_that_each_need_one_mechanism(seed):
@@ -139,15 +143,19 @@ def test_problems_that_one_mechanism_keeps_short(seed, most):
     assert result.converged and result.n_iter <= most
 
 
-@pytest.mark.parametrize(
-    ("seed", "safeguard", "off"),
-    [(85, "descend._CUT", 1.0), (66, "rounds._STEP_CHANGES", (1, 1))],
-    ids=["after a blow-up", "after a bold round"],
-)
-def test_epochs_alone_need_their_step_cut(seed, safeguard, off, monkeypatch):
-    X, y, options, _ = make(seed)
-    options |= {"loss": options["loss"].replace("multinomial", "log_loss"), "tol": 0, "max_iter": 40}
-    options |= {"method": "auto", "order": "reshuffle"} if seed % 2 else {}
+def test_a_bold_round_cuts_the_step(monkeypatch):
+    X, y, options, _ = make(66)
+    options |= {"tol": 0, "max_iter": 40}
     guarded = csaga.solve(X, y, **options).objective
-    monkeypatch.setattr(f"csaga._solver.automatic.{safeguard}", off)
+    monkeypatch.setattr(rounds, "_STEP_CHANGES", (1, 1))
     assert 2 * guarded < csaga.solve(X, y, **options).objective
+
+
+def test_epochs_that_blow_up_go_back_with_a_shorter_step(monkeypatch):
+    X, y = make_problem("squared_error", n=200, d=30, density=1)
+    options = {"loss": "squared_error", "alpha": 0.1, "order": "reshuffle", "tol": 0, "max_iter": 60}
+    monkeypatch.setattr(steps, "is_explicit", lambda *_: True)
+    monkeypatch.setattr(steps, "_FIRST_STEPS", (30, 30))
+    assert csaga.solve(X, y, **options).objective == pytest.approx(optimum(X, y, "squared_error", 0.1))
+    monkeypatch.setattr(random_order, "_CUT", 1.0)
+    assert csaga.solve(X, y, **options).objective > 2 * optimum(X, y, "squared_error", 0.1)

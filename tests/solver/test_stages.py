@@ -11,16 +11,18 @@ from reference import make_problem, objective, optimum, solver_loss
 
 import csaga
 from csaga._problem.design import Design
-from csaga._solver.automatic import costs, direct, systems
+from csaga._solver.automatic.driver import Automatic
+from csaga._solver.automatic.finish import cholesky, direct, systems
 from csaga.datasets import make_text_classification
 
 X, Y = make_text_classification(1500, 1200, words_per_row=25)
 
 
 def only(way, monkeypatch):
-    prices = {name: 1.0 if name == way else np.inf for name in ("columns", "rows", "iterative")}
+    methods = {"columns": systems.GRAM, "rows": systems.WOODBURY, "iterative": systems.ITERATIVE}
+    prices = {method: 1.0 if name == way else np.inf for name, method in methods.items()}
     monkeypatch.setattr(systems.Systems, "prices", lambda *_: dict(prices))
-    monkeypatch.setattr(costs, "is_time_to_finish", lambda *_: True)
+    monkeypatch.setattr(Automatic, "_needs_finish", lambda _: True)
 
 
 @pytest.mark.parametrize("way", ["columns", "rows", "iterative", "iterative, in place"])
@@ -31,7 +33,7 @@ def test_each_way_to_solve_a_newton_system(way, loss, extra, convert, monkeypatc
     only(way.split(",")[0], monkeypatch)
     if way.endswith("in place"):
         monkeypatch.setattr(Design, "is_mapped", True)
-        monkeypatch.setattr(systems, "_suits_columns", lambda *_: False)
+        monkeypatch.setattr(systems, "may_copy_columns", lambda *_: False)
     rows, y = make_problem(loss, n=150, d=30, density=0.2)
     problem = {"alpha": 0.01, "sample_weight": np.arange(150.0) % 3, **extra}
     result = csaga.solve(convert(rows), y, loss=solver_loss(loss), order="cyclic", tol=1e-9, **problem)
@@ -45,16 +47,16 @@ def test_the_factor_follows_the_support():
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(80, 40)) * 10 ** rng.uniform(-3, 3, 40)
     matrix, face = rows.T @ rows, np.ones(40, bool)
-    factor = direct.Cholesky(matrix)
-    factor.set_diagonal(matrix.diagonal())
+    factor = cholesky.Cholesky(matrix)
     for _ in range(30):
         face[rng.integers(40, size=3)] ^= True
-        factor.cover(face, rng.random(40))
+        factor.cover(face, matrix.diagonal(), rng.random(40))
         assert_allclose(factor.solve(matrix[:, face].sum(axis=1)), face, atol=1e-6)
 
 
 def test_the_history_shows_the_stages_and_max_iter_bounds_them(mode):
-    X, y = make_text_classification(6000, 4000)
+    X, y = make_text_classification(6000, 150)
+    X = X @ sp.diags(10 ** np.linspace(-1, 2, 150))
     result = csaga.solve(X, y, alpha=1e-4, l1_ratio=1, callback=lambda now: now.gap < 0, **mode)
     stages = result.history["stage"].tolist()
     assert stages == sorted(stages) and {"epoch", "newton"} == set(stages) and len(stages) == result.n_iter

@@ -10,7 +10,7 @@ from reference import objective, optimum, solver_loss
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import csaga
-from csaga._native import passes
+from csaga._native.proof import passes
 from csaga.datasets import make_text_classification
 
 X, CLASSES = make_text_classification(900, 300, n_classes=3, words_per_row=20)

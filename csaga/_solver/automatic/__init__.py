@@ -1,4 +1,4 @@
-"""step_size="auto" for SAGA and Point-SAGA, in three stages: reduce the columns, descend by epochs, finish by Newton.
+"""step_size="auto" for SAGA and Point-SAGA. reduce.py picks the columns, and two ways take turns on them.
 
-driver.py moves between the stages, by the estimates of costs.py.
+descend/ has the epochs and finish/ the Newton steps. driver.py runs whichever choice.py favours, by measured progress.
 """

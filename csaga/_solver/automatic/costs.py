@@ -1,4 +1,4 @@
-"""What the stages cost, in rough nanoseconds on one core. Only the ratios matter.
+"""What work costs, in rough nanoseconds on one core. Only the ratios matter.
 
 They are counted, never timed, so that a fit gives the same bits however busy the machine is.
 """
@@ -11,6 +11,7 @@ from csaga._problem.problem import Problem
 _SPARSE_ENTRY = 1.0  # one entry of X in one product
 _DENSE_ENTRY = 0.3
 _ROW = 10.0  # a row's loss, or its bookkeeping
+_COPYING = 3.0  # products
 _COEFFICIENT = 5.0  # a few passes over a vector of the model's size
 _PAIR = 1.0  # two entries of a sparse row, added to a Gram matrix
 _CACHED_WIDTH = 1200  # of a Gram matrix at which cache misses double that
@@ -22,17 +23,15 @@ _LANES = 3.0  # outputs that a vector instruction handles for the price of one
 
 DENSE_ENOUGH = math.sqrt(1.5 * _BLAS / _PAIR)  # density above which BLAS builds a Gram matrix sooner
 LARGEST_SYSTEM = 3000  # rows of a dense matrix: 72 MB, and a factorisation that Ctrl-C need not wait long for
-CACHED_ROWS = 2**17  # a copy by columns reads the rows' numbers at random, which is slow for many more
 UNNOTICED = 2e6  # what the certainty of a factorisation is worth
 NEGLIGIBLE = 3e5
 _TINY_SYSTEM = 128
-_LONGEST_PLAN = 200  # epochs
 
 
 def is_tiny(problem: Problem) -> bool:
     """Whether it has an optimum that Newton's method finds in next to no time."""
     size, penalty = problem.shape[0] * problem.shape[1], problem.penalty
-    return penalty.l1 + penalty.l2 > 0 and size <= _TINY_SYSTEM and gram(problem, size) <= NEGLIGIBLE
+    return penalty.alpha > 0 and size <= _TINY_SYSTEM and gram(problem, size) <= NEGLIGIBLE
 
 
 def product(problem: Problem) -> float:
@@ -46,12 +45,27 @@ def hessian_product(problem: Problem, share: float) -> float:
     return 2 * share * product(problem) + _PYTHON / 2 + _trips(problem, 1)
 
 
-def epoch(problem: Problem, is_round: bool) -> float:
-    return (6 if is_round else 3.5) * (product(problem) + _PYTHON / 3) + _trips(problem, _TRIPS_IN_A_ROUND)
+def epoch(problem: Problem, share: float = 1.0) -> float:
+    """In random order it may visit only a share of the rows. Otherwise it is a round."""
+    passes = 6 if problem.data.needs_rounds else 0.5 + 2.5 * share
+    return passes * product(problem) + 1.5 * _PYTHON + _trips(problem, _TRIPS_IN_A_ROUND)
 
 
-def newton_step(problem: Problem, system: float) -> float:
-    return system + 4 * product(problem) + 8 * _PYTHON + _trips(problem, _TRIPS_IN_A_STEP)
+def check(whole: Problem, working: Problem) -> float:
+    """The margins on a working set, and the gradient in all the columns."""
+    return product(working) + (0.0 if working is whole and whole.penalty.l1 == 0 else 2 * product(whole)) + 3 * _PYTHON
+
+
+def copy(source: Problem) -> float:
+    return _COPYING * product(source)
+
+
+def repair(problem: Problem, n_sweeps: int = 8) -> float:
+    return 2 * copy(problem) + n_sweeps * (product(problem) + _PYTHON)
+
+
+def newton_step(whole: Problem, working: Problem, system: float) -> float:
+    return system + check(whole, working) + 3 * product(working) + 5 * _PYTHON + _trips(whole, _TRIPS_IN_A_STEP)
 
 
 def gram(problem: Problem, size: int, share: float = 1.0) -> float:
@@ -89,25 +103,3 @@ def _trips(problem: Problem, count: float) -> float:
 
 def _factorisation(size: int) -> float:
     return size**3 / 6 * _BLAS + 10 * size * size
-
-
-def newton_steps(error: float, tol: float) -> float:
-    """Each doubles the correct digits, once there are any."""
-    return 1 + max(0, math.ceil(math.log2(math.log(tol / 3) / math.log(min(3 * error, 0.6)))) - 1)
-
-
-def is_time_to_finish(error: float, rate: float, tol: float, needed: float, step_cost: float, is_exact: bool) -> bool:
-    """Whether Newton steps from here beat both more epochs first, and epochs alone.
-
-    An epoch multiplies the relative `error` by `rate`, and epochs alone must bring it to `needed`. A Newton step costs
-    `step_cost` epochs, and if it `is_exact`, one is enough.
-    """
-    error, tol = max(error, 1e-100), min(tol, 0.1)
-    alone = 1 + max(math.log(needed / error) / math.log(rate), 0)
-    now = step_cost * (1 if is_exact else newton_steps(error, tol))
-    if alone <= now:
-        return False
-    if is_exact:
-        return True
-    waits = range(1, min(math.ceil(now), _LONGEST_PLAN))
-    return all(now <= wait + step_cost * newton_steps(max(error * rate**wait, 1e-100), tol) for wait in waits)

@@ -1,52 +1,91 @@
-"""Runs the three stages, and hands over from each to the next."""
+"""Lets epochs and Newton steps take turns on one fit, or on the fits of a path."""
 
 import math
+from typing import NamedTuple
 
 from csaga._base.types import Array
-from csaga._problem.evaluation import Evaluation, evaluate, evaluate_null
+from csaga._problem.evaluation import Evaluation, evaluate, evaluate_null, is_progress
 from csaga._problem.problem import Problem
+from csaga._problem.spread import Spread
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.descend import Descent, RandomOrder
-from csaga._solver.automatic.finish import Finish
-from csaga._solver.automatic.handover import Forecast, skips_epochs
-from csaga._solver.automatic.reduce import WorkingSet, select
-from csaga._solver.automatic.rounds import Rounds
-from csaga._solver.automatic.steps import is_explicit, make_steps
+from csaga._solver.automatic.choice import Choice, Outlook
+from csaga._solver.automatic.descend.epochs import Epochs
+from csaga._solver.automatic.descend.steps import is_explicit
+from csaga._solver.automatic.finish.newton import Newton
+from csaga._solver.automatic.reduce import WorkingSet
+from csaga._solver.automatic.search import between
+from csaga._solver.automatic.way import Finish, Trend, Way
 from csaga._solver.runner import Runner
 
-_NEWTON_GROWTH = 2.5  # of the working set in one step; epochs take every column that is near its threshold
-_SELECTION_WAIT = 4  # epochs between two choices of the working set, once the first few are over
+
+class Answer(NamedTuple):
+    """What the next alphas need of this one."""
+
+    alpha: float
+    point: Array
+    dual: Spread | None
+
+    def trend(self, before: "Answer", alpha: float) -> Trend | None:
+        if before.alpha == self.alpha:
+            return None
+        share = (alpha - self.alpha) / (self.alpha - before.alpha)
+        table = None if self.dual is None or before.dual is None else self.dual.map(between, before.dual, -share)
+        return Trend((self.point - before.point) * share, table)
 
 
 class Automatic(Runner):
     """Never answers with a point that is worse than its start, or than the null model."""
 
-    def __init__(self, problem: Problem, method: str, start: Array | None, tol: float) -> None:
+    def __init__(
+        self, problem: Problem, method: str, start: Array | None, tol: float, choice: Choice | None = None
+    ) -> None:
         super().__init__(problem, tol)
-        self._method, self._finish = method, Finish()
-        self._current, self._is_cold = evaluate_null(problem), True
-        if start is not None and (given := evaluate(problem, start, True)).objective <= self._current.objective:
-            self._current, self._is_cold = given, False
-        self._working = WorkingSet(problem, problem)
-        self._last_answer: Evaluation | None = None
-        self._step_factor, self._step_size = 1.0, math.nan
-        self._begin(is_finishing=False)
+        current, is_cold = evaluate_null(problem), True
+        if start is not None and (given := evaluate(problem, start, True)).objective <= current.objective:
+            current, is_cold = given, False
+        self._method, self._epochs = method, Epochs(method, tol, is_cold)
+        self._finish = self._make_finish()
+        self._choice = choice or Choice()
+        self._choice.is_finishing |= self._needs_finish()
+        self._last_answer: Answer | None = None
+        self._spent = 0.0
+        self._begin(WorkingSet(problem, problem), current)
 
-    def _begin(self, is_finishing: bool) -> None:
-        self.is_finishing = self.tol > 0 and (is_finishing or skips_epochs(self.problem))
-        self._descent: Descent | None = None
-        self._forecast, self._epochs, self._next_selection, self._is_current = Forecast(self.schedule), 0, 0, True
+    def _make_finish(self) -> Finish:
+        return Newton(self.tol)
+
+    def _needs_finish(self) -> bool:
+        """Whether epochs have no place here. Where steps cost next to nothing they go on to rounding error."""
+        return self.tol > 0 and costs.is_tiny(self.problem)
+
+    def _begin(self, working: WorkingSet, current: Evaluation, trend: Trend | None = None) -> None:
+        self._stalled_at: Evaluation | None = None
+        self._is_stalled, self._is_finishing_only = False, self._needs_finish()
+        self._first: tuple[float, float] | None = current.known_gap, self.work  # while one way has had the whole fit
+        self._taken_at = _log_error(current.known_gap, current.objective, self.tol)
+        self._finish.restart()
+        self._way.take_over(working, current, trend)
 
     def retarget(self, problem: Problem) -> None:
-        """Go on to another alpha, with the margins, gradient, working set and factorisation of this one."""
-        old = self.evaluate()
+        """Go on to another alpha, with the margins, table, working set and factorisation of this one."""
+        old, working = self.evaluate(), self._way.working
+        if self._way is self._epochs and self._first is not None and self._first[0] > self.tol > 0:
+            self._choice.note_fit(math.log(self._first[0] / self.tol), self.work - self._first[1] + 1)
+        answer = Answer(self.problem.penalty.alpha, old.point, old.proof.dual)
+        trend = None if self._last_answer is None else answer.trend(self._last_answer, problem.penalty.alpha)
         super().__init__(problem, self.tol)
-        self._current, self._is_cold = old.on(problem), False
-        self._current.accept(old.proof.on(problem))
-        self._working = self._working.retargeted(problem)
-        self._begin(self.is_finishing and problem.penalty.l1 > 0)
-        self._finish.restart(_trend(self._last_answer, old, problem) if self.is_finishing else None)
-        self._last_answer = old
+        current, self._last_answer = old.on(problem), answer
+        current.accept(old.proof.on(problem))
+        self._choice.is_finishing |= self._needs_finish()
+        self._begin(working.retargeted(problem), current, trend if problem.penalty.l1 > 0 else None)
+
+    @property
+    def _way(self) -> Way:
+        return self._finish if self._choice.is_finishing else self._epochs
+
+    @property
+    def work(self) -> float:
+        return self._epochs.work + self._finish.work
 
     @property
     def method(self) -> str:
@@ -56,76 +95,82 @@ class Automatic(Runner):
 
     @property
     def step_size(self) -> float:
-        if math.isnan(self._step_size):
-            self._step_size = make_steps(self._working.problem, self._method).typical_step
-        return self._step_size
+        return self._epochs.step_size(self._way.working)
 
     @property
     def is_stalled(self) -> bool:
-        return self._finish.is_stalled
+        return self._is_stalled
+
+    @property
+    def is_at_rounding(self) -> bool:
+        return self._finish.is_at_rounding
 
     @property
     def wants_more(self) -> bool:
-        """Where steps cost next to nothing they go on to rounding error, so that the order leaves no trace."""
-        return self.stage == "newton" and not self._finish.is_polished and costs.is_tiny(self.problem)
+        """A tiny problem is polished, so that the order leaves no trace."""
+        return self.stage == "newton" and self._is_finishing_only and not self._finish.is_polished
 
     def point(self) -> Array:
-        return self._current.point if self._descent is None else self._working.whole_point(self._descent.point())
+        return self._way.point()
 
     def evaluate(self) -> Evaluation:
-        if self._descent is not None and not self._is_current:
-            inner, bound = self._descent.evaluate(), self._current.bound
-            self._current, self._is_current = self._working.expand(inner), True
-            self._current.bound = max(self._current.bound, bound)
-            if self._current is not inner and (table := self._descent.table()) is not None:
-                self._current.offer(table)
-        return self._current
+        return self._way.evaluate()
+
+    def predicted_gap(self) -> float:
+        return self._epochs.predicted_gap() if self._way is self._epochs else 1.0
 
     def is_check_due(self, epoch: int) -> bool:
-        return self.is_finishing or super().is_check_due(epoch)
+        return self._way.is_check_due()
 
     def missed(self, epoch: int, gap: float) -> None:
-        super().missed(epoch, gap)
-        if self.problem.penalty.l1 == 0:  # an L1 gap says little of the error
-            self._forecast.note_gap(epoch, gap)
+        if self._way is self._epochs:
+            self._epochs.missed(gap)
 
     def advance(self, number: int) -> None:
-        if not self.is_finishing:
-            if self.problem.penalty.l1 > 0 and self._epochs >= self._next_selection:
-                self._select_for_epochs()
-            if self.tol > 0 and self._forecast.favours_newton(self._working, self._finish.systems, self.tol):
-                self.evaluate()
-                self.is_finishing, self._descent = True, None
-        if not self.is_finishing:
-            self._descend(number)
-        elif self.problem.loss.is_smooth:  # otherwise multipliers.py takes over
-            self._working = select(self._working, self._current, _NEWTON_GROWTH)
-            self._current, self.stage = self._finish.step(self._working, self._current, self.tol), "newton"
-        self._is_cold = False
+        if self.tol > 0:
+            self._choose()
+        way, choice = self._way, self._choice
+        distance = self._distance()
+        way.advance(number, choice.allowance)
+        choice.spend(self.work - self._spent, distance - self._distance())
+        self.stage, self._spent = way.stage, self.work
+        if self._stalled_at is not None and choice.has_had_a_turn:
+            self._is_stalled, self._stalled_at = not is_progress(self._stalled_at, self.evaluate()), None
+            if not self._is_stalled:
+                self._finish.restart()
 
-    def _select_for_epochs(self) -> None:
-        if self._descent is not None:
-            self.evaluate().gap  # noqa: B018 (it leaves the table's gradient, the best guide to the columns)
-        working = select(self._working, self._current, math.inf)
-        if working is not self._working:
-            self._working, self._descent = working, None
-        self._next_selection = self._epochs + min(max(self._epochs, 1), _SELECTION_WAIT + self._epochs // 4)
+    def _choose(self) -> None:
+        choice, epochs, finish = self._choice, self._epochs, self._finish
+        if choice.is_finishing and (finish.is_stalled or choice.allowance <= 0):
+            outlook = self._outlook(finish.distance())
+            if finish.is_stalled:
+                self._stalled_at = finish.evaluate()  # epochs must now show a gain, or the fit has stalled
+            if (choice.favours_epochs(outlook) and not self._is_finishing_only) or finish.is_stalled:
+                self._switch(outlook)
+        elif not choice.is_finishing and self._stalled_at is None:
+            epochs.prepare()
+            outlook = self._outlook(epochs.predicted_gap())
+            if self._is_finishing_only or choice.favours_finish(epochs.pace.recent(), outlook):
+                self._switch(outlook)
 
-    def _descend(self, number: int) -> None:
-        if self._descent is None:
-            working, data = self._working, self._working.problem.data
-            kind = RandomOrder if data.is_whole and not data.has_fixed_order else Rounds
-            steps = make_steps(working.problem, self._method, working.movable)
-            self._descent = kind(working.restrict(self._current), steps, self._step_factor, self._is_cold)
-        self._descent.epoch(number)
-        self._epochs, self._is_current, self.stage, self.signal = self._epochs + 1, False, "epoch", self._descent.signal
-        self._step_factor, self._step_size = self._descent.step_factor, self._descent.steps.typical_step
-        self._forecast.note_signal(self.signal)
+    def _outlook(self, gap: float) -> Outlook:
+        way, gap = self._way, min(max(gap, self.tol), 1.0)
+        problem, quote = way.working.problem, self._finish.quote(way.working, gap, way.trend is not None)
+        setup = 2 * costs.check(self.problem, problem) + costs.copy(problem)
+        return Outlook(math.log(gap / self.tol), costs.epoch(problem), setup, quote)
+
+    def _switch(self, outlook: Outlook) -> None:
+        working, current, trend = self._way.leave()
+        distance, has_begun = _log_error(current.gap, current.objective, self.tol), trend is None
+        self._choice.switch(outlook, self._taken_at - distance if has_begun else math.inf)
+        self._taken_at, self._first = distance, None if has_begun else self._first
+        self._way.take_over(working, current, trend)
+
+    def _distance(self) -> float:
+        finish = self._finish
+        return _log_error(finish.distance(), finish.objective, self.tol) if self._choice.is_finishing else 0.0
 
 
-def _trend(before: Evaluation | None, last: Evaluation, problem: Problem) -> Array | None:
-    """The move to the next answer if the path is linear in alpha, as a lasso's is between changes of its support."""
-    if before is None:
-        return None
-    first, second, third = (each.penalty.l1 + each.penalty.l2 for each in (before.problem, last.problem, problem))
-    return None if first == second else (last.point - before.point) * ((third - second) / (second - first))
+def _log_error(gap: float, objective: float, tol: float) -> float:
+    """The error is absolute, so that a fall of the objective counts before any proof."""
+    return math.log(max(gap, tol) * objective + 1e-300)

@@ -1,8 +1,8 @@
 """A loss with a kink, by the method of multipliers (Rockafellar 1976).
 
-In random order Point-SAGA needs no smoothness, and runs first. Rounds and Newton steps need derivatives, so they solve
-a sequence of smooth problems, each centred on the last dual point. These converge to the kinked problem's own optimum
-while the smoothing is still wide.
+In random order Point-SAGA needs no smoothness, and takes turns with this finish. Rounds and Newton steps need
+derivatives, so they solve a sequence of smooth problems, each centred on the last dual point. These converge to the
+kinked problem's own optimum while the smoothing is still wide.
 """
 
 import math
@@ -13,99 +13,107 @@ import numpy as np
 from csaga._base.types import Array
 from csaga._problem.evaluation import EPSILON, Evaluation, evaluate
 from csaga._problem.losses import Loss
-from csaga._problem.problem import Problem, Shard
+from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
+from csaga._solver.automatic.choice import Choice
 from csaga._solver.automatic.driver import Automatic
-from csaga._solver.runner import Runner
+from csaga._solver.automatic.finish.newton import Newton
+from csaga._solver.automatic.reduce import WorkingSet
+from csaga._solver.automatic.way import Finish, Quote, Trend
 
 _WIDTHS = (1.0, 1e-9)  # of the smoothed kink: the first and the narrowest
 _NARROWING = 4.0  # divides the width after a smooth problem that has not divided the gap by as much
 _INNER_SHARE = 0.05  # of the last gap, to which the next smooth problem is solved
 _MOST_INNER_EPOCHS = 5  # with tol=0, which checks no gap
-_PATIENCE = 8  # smooth problems without progress, after which rounding is to blame
+_PATIENCE = 8  # smooth problems without progress, after which it has stalled
+_SMOOTH_PROBLEMS = 6  # that it takes to show a gain
 
 
-class Multipliers(Runner):
-    def __init__(self, problem: Problem, method: str, start: Array | None, tol: float) -> None:
-        super().__init__(problem, tol)
-        self._inner = Automatic(problem, method, start, tol)
-        self._best, self.method = self._inner.evaluate(), self._inner.method
-        self._is_smoothed, self._width = False, _WIDTHS[0]
-        self._age = self._idle = 0
-        self._last_gap, self._is_due = math.inf, False
+class Kinked(Automatic):
+    def _make_finish(self) -> Finish:
+        return Multipliers(self._method, self.tol, Choice(is_finishing=not self.problem.data.needs_rounds))
 
-    @property
-    def step_size(self) -> float:
-        return self._inner.step_size
+    def _needs_finish(self) -> bool:
+        return self.problem.data.needs_rounds or super()._needs_finish()
 
     @property
-    def is_stalled(self) -> bool:
-        return self._idle >= _PATIENCE
+    def wants_more(self) -> bool:
+        return False
 
-    def point(self) -> Array:
-        return self._inner.point()
 
-    def advance(self, number: int) -> None:
-        data = self.problem.data
-        if not self._is_smoothed and data.is_whole and not data.has_fixed_order:
-            self._inner.advance(number)
-            self.signal, self.stage = self._inner.signal, self._inner.stage
-        if not self._is_smoothed and (self._inner.is_finishing or data.has_fixed_order or not data.is_whole):
-            found = self.evaluate()
-            self._smooth(found.point, found.gap, found.proof.dual if self._inner.stage == "epoch" else None)
-        if self._is_smoothed:
-            self._advance_smoothed(number)
+class Multipliers(Finish):
+    def __init__(self, method: str, tol: float, choice: Choice) -> None:
+        super().__init__(tol)
+        self._method, self._choice = method, choice
+        self.restart()
 
-    def _advance_smoothed(self, number: int) -> None:
-        inner = self._inner
+    def restart(self) -> None:
+        self._idle, self._width, self.is_stalled = 0, math.nan, False
+
+    def quote(self, working: WorkingSet, gap: float, is_predicted: bool) -> Quote:
+        quote = Newton(self.tol).quote(working, gap, False)
+        return quote._replace(n_steps=_SMOOTH_PROBLEMS * quote.n_steps, least=_SMOOTH_PROBLEMS * quote.least)
+
+    def take_over(self, working: WorkingSet, current: Evaluation, trend: Trend | None = None) -> None:
+        super().take_over(working, current)
+        dual, gap = current.proof.dual, current.known_gap
+        if math.isnan(self._width):
+            self._width = _WIDTHS[0] if dual is None else min(max(math.sqrt(gap), 1e-2), _WIDTHS[0])
+        self._smooth(current.point, gap, dual)
+
+    def _smooth(self, point: Array, gap: float, dual: Spread | None) -> None:
+        problem = self._current.problem
+        loss = problem.loss.smoothed(self._width)
+        smooth = replace(problem, loss=loss, shards=problem.shards.map(_centred, loss, dual, self._width), known={})
+        tol = self.tol and max(_INNER_SHARE * min(gap, 1.0), self.tol / 4)
+        self._inner = Automatic(smooth, self._method, point, tol, self._choice)
+        self._age, self._last_gap, self._seen = 0, gap, self._inner.evaluate()
+
+    def advance(self, number: int, allowance: float) -> None:
+        inner, before = self._inner, self._inner.work
         inner.advance(number)
-        self._age, self._is_due, self.stage = self._age + 1, False, inner.stage
-        if self.tol == 0:
-            is_solved = self._age >= _MOST_INNER_EPOCHS
-        elif is_solved := inner.is_check_due(self._age):
-            gap = inner.evaluate().gap
-            inner.missed(self._age, gap)
-            is_solved = gap <= inner.tol or inner.is_stalled
-        if is_solved:
+        self._age, self.stage, self._is_due = self._age + 1, inner.stage, inner.stage == "newton"
+        if self._is_solved():
             gap, solved = self.evaluate().gap, inner.evaluate()
             self._idle = 0 if gap < 0.9 * self._last_gap or self.tol == 0 else self._idle + (self._width == _WIDTHS[1])
+            self.is_stalled, self.is_at_rounding = (
+                self._idle >= _PATIENCE,
+                solved.gap <= inner.tol or inner.is_at_rounding,
+            )
             if gap * _NARROWING > self._last_gap and self.tol > 0:
                 self._width = max(self._width / _NARROWING, _WIDTHS[1])
             self._smooth(solved.point, gap, solved.proof.dual or solved.derivatives)
             self._is_due = True
+        self.work += inner.work - before
 
-    def _smooth(self, point: Array, gap: float, dual: Spread | None) -> None:
-        problem, was_finishing = self.problem, self._inner.is_finishing
-        if not self._is_smoothed and dual is not None:
-            self._width = min(max(math.sqrt(gap), 1e-2), _WIDTHS[0])
-        loss = problem.loss.smoothed(self._width)
-        smooth = replace(problem, loss=loss, shards=problem.shards.map(_centred, loss, dual, self._width), known={})
-        tol = self.tol and max(_INNER_SHARE * min(gap, 1.0), self.tol / 4)
-        self._inner = Automatic(smooth, self.method, point, tol)
-        self._inner.is_finishing = was_finishing
-        self._is_smoothed, self._age, self._last_gap, self._seen = True, 0, gap, self._inner.evaluate()
+    def _is_solved(self) -> bool:
+        inner = self._inner
+        if self.tol == 0:
+            return self._age >= _MOST_INNER_EPOCHS
+        if not (inner.is_check_due(self._age) or inner.is_stalled):
+            return False
+        if (gap := inner.evaluate().gap) > inner.tol:
+            inner.missed(self._age, gap)
+        return gap <= inner.tol or inner.is_stalled
 
-    def is_check_due(self, epoch: int) -> bool:
-        return self._is_due or self.stage == "newton" if self._is_smoothed else self._inner.is_check_due(epoch)
+    def is_check_due(self) -> bool:
+        return self._is_due
 
-    def missed(self, epoch: int, gap: float) -> None:
-        if not self._is_smoothed:
-            self._inner.missed(epoch, gap)
+    def point(self) -> Array:
+        return self._inner.point()
 
     def evaluate(self) -> Evaluation:
-        found = self._inner.evaluate()
-        if not self._is_smoothed:
-            self._best = found
-        elif found is not self._seen:
+        found, best = self._inner.evaluate(), self._current
+        if found is not self._seen:
             self._seen, _ = found, found.gap
-            bound, own = self._best.bound, evaluate(self.problem, found.point)
-            self._best = own if own.objective <= self._best.objective else self._best
-            self._best.bound = bound
+            own = evaluate(best.problem, found.point)
+            self._current = own if own.objective <= best.objective else best
+            self._current.inherit(best)
             # At a kink, the rounding of a margin goes into the loss whole.
-            sizes = self.problem.data.statistics(False).mean_square
+            sizes = best.problem.data.statistics(False).mean_square
             rounding = 2 * EPSILON * (1 + abs(found.point[-1, 0]) + math.sqrt(sizes @ found.point[:-1, 0] ** 2))
-            self._best.accept(found.proof.on(self.problem).less(rounding))
-        return self._best
+            self._current.accept(found.proof.on(best.problem).less(rounding))
+        return self._current
 
 
 def _centred(shard: Shard, loss: Loss, dual: Array | None, width: float) -> Kept:

@@ -1,6 +1,5 @@
 """The first stage: leave out the columns that cannot matter, and with L1 those that do not matter yet."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +16,10 @@ _SAMPLED_ROWS = 9
 _NEARLY_CONSTANT = 0.01  # a spread below this share of a column's size costs Newton's method four digits
 _NEAR_THRESHOLD = 0.8  # a zero whose gradient is this share of its threshold may well move soon
 _SPARE_THRESHOLD, _SPARE = 0.3, 3  # a copy for Newton steps takes up to 3 times as many, down to this share
+_EPOCHS_SPARE = 0.65
 _SMALLEST_SET = 48  # coefficients
+_GROWTH = 2.5  # times the support
+_FIRST_SHARE = 0.25  # of the number of rows, which an L1 answer's support never passes: where epochs start
 _WORTH_COPYING = 0.75  # a copy must shed a quarter of the entries or of the columns
 _WORTH_SHRINKING = 0.5
 
@@ -135,32 +137,52 @@ class WorkingSet:
         return whole
 
 
-def select(old: WorkingSet, at: Evaluation, growth: float) -> WorkingSet:
-    """The support, and the zeros that come nearest to moving, up to `growth` times as many. Returns `old` if it serves.
+def select_for_newton(old: WorkingSet, at: Evaluation) -> WorkingSet:
+    """Returns `old` if it serves. A column that is copied but not moved costs a step little, and may save a copy."""
+    if at.problem.penalty.l1 == 0:
+        return old
+    scores, n_outputs = _scores(at), at.problem.n_outputs
+    wanted = _wanted(scores, _SMALLEST_SET)
+    columns, outputs = np.divmod(wanted, n_outputs)
+    is_needed = scores[wanted] > 1
+    if _serves(old, columns[is_needed], outputs[is_needed], len(wanted)):
+        return old
+    spare = _best(scores, _SPARE_THRESHOLD, _SPARE * max(len(wanted), _SMALLEST_SET))
+    return _holding(old, columns, outputs, spare // n_outputs)
+
+
+def select_for_epochs(old: WorkingSet, at: Evaluation) -> tuple[WorkingSet, bool]:
+    """Also says whether `old` lacked a column that should move. Epochs move every column of the copy."""
+    scores, n_outputs = _scores(at), at.problem.n_outputs
+    wanted = _wanted(scores, max(_SMALLEST_SET, _FIRST_SHARE * at.problem.data.n_rows))
+    is_held = np.ones(len(wanted), bool)
+    if old.places is not None:
+        is_held = old.places[np.searchsorted(old.places, wanted // n_outputs)] == wanted // n_outputs
+    is_short = bool(np.any(scores[wanted[~is_held]] > 1))
+    columns, outputs = np.divmod(wanted if is_short else wanted[is_held], n_outputs)
+    spare = _best(scores, _EPOCHS_SPARE, 2 * len(wanted)) if at.guide is not None else wanted
+    return _holding(old, columns, outputs, spare // n_outputs), is_short
+
+
+def _scores(at: Evaluation) -> Array:
+    """Each coefficient's gradient over its threshold, or infinity if it is in use."""
+    penalty = at.problem.penalty
+    scores = penalty.pull((at.gradient if at.guide is None else at.guide)[:-1])
+    scores /= penalty.l1
+    if penalty.factor is not None:
+        scores /= np.maximum(penalty.factor, 1e-100)[:, None]
+        scores[penalty.factor == 0] = np.inf
+    scores[at.point[:-1] != 0] = np.inf
+    return scores.ravel()
+
+
+def _wanted(scores: Array, least: float) -> Array:
+    """The support, and the zeros that come nearest to moving.
 
     This is the working set of Blitz and celer (Johnson and Guestrin 2015; Massias, Gramfort and Salmon 2018). A wrong
     guess costs time only: the gap always counts every column.
     """
-    whole, penalty = at.problem, at.problem.penalty
-    if penalty.l1 == 0:
-        return old
-    gradient = (at.gradient if at.proof.gradient is None else at.proof.gradient)[:-1]
-    scores = (-gradient if penalty.positive else np.abs(gradient)) / penalty.l1
-    if penalty.factor is not None:
-        scores /= np.maximum(penalty.factor, 1e-100)[:, None]
-        scores[penalty.factor == 0] = np.inf
-    in_use = at.point[:-1] != 0
-    scores[in_use] = np.inf
-    scores = scores.ravel()
-    most = max(_SMALLEST_SET, growth * np.count_nonzero(scores == np.inf))
-    wanted = _best(scores, _NEAR_THRESHOLD, most)
-    columns, outputs = np.divmod(wanted, whole.n_outputs)
-    is_needed = scores[wanted] > 1
-    if _serves(old, columns[is_needed], outputs[is_needed], len(wanted)):
-        return old
-    # Newton steps pay little for a column that is copied but not moved, and it may save the next copy.
-    copied = wanted if growth == math.inf else _best(scores, _SPARE_THRESHOLD, _SPARE * max(len(wanted), _SMALLEST_SET))
-    return _holding(old, columns, outputs, copied // whole.n_outputs)
+    return _best(scores, _NEAR_THRESHOLD, max(least, _GROWTH * np.count_nonzero(scores == np.inf)))
 
 
 def _best(scores: Array, lowest: float, most: float) -> Array:

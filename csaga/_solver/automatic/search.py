@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._native import by_rows
+from csaga._native.finish import by_rows
 from csaga._problem.evaluation import Evaluation
 from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
@@ -108,6 +108,10 @@ def search_subspace(start: Evaluation, directions: Sequence[Direction]) -> Array
 
 def moved(margins: Array, moves: Array, length: float = 1) -> Kept:
     return Kept(margins + moves if length == 1 else margins - moves if length == -1 else margins + length * moves)
+
+
+def between(first: Array, second: Array, share: float) -> Kept:
+    return Kept(first + share * (second - first))
 
 
 def combined(directions: Sequence[Direction], lengths: Array) -> Direction:

@@ -1,0 +1,386 @@
+# Every loss, as functions of the target y and the margin z. No other compiled code asks which family a loss has.
+#
+# LOGISTIC is the log loss; with K > 1 outputs it is the multinomial loss, whose algebra is in softmax.pxd.
+# The CLIPPED families have the derivative clip(curvature * (z - y), low, high). For classification the bounds are
+# those of y = +1, and are mirrored for y = -1.
+# The hinge is the CLIPPED_MARGIN loss of curvature KINK, which no double can tell from infinity.
+# POISSON is half the deviance, with the mean exp(z).
+# A "weighted derivative" m is the row's weight times the derivative: the entry of SAGA's table, and a dual variable.
+from libc.math cimport INFINITY, exp, fabs, log
+from libc.stdint cimport int64_t
+
+from csaga._native.core.rows cimport larger, smaller
+from csaga._native.core.softmax cimport (
+    softmax_change, softmax_clip, softmax_conjugate, softmax_derivative, wright_omega
+)
+
+
+cdef extern from "vector_math.h" nogil:
+    """
+    INLINE double logistic_losses(const double *y, const double *weight, double *z, int64_t count) {
+        double total = 0;
+        SIMD_SUM(total) for (int64_t i = 0; i < count; i++) {
+            double margin = y[i] * z[i], tail = decay_of(-fabs(margin));
+            total += weight[i] * (log_near_one(1 + tail, tail) + larger(0, -margin));
+            z[i] = -y[i] * weight[i] * (margin > 0 ? tail : 1) / (1 + tail);
+        }
+        return total;
+    }
+
+    INLINE double logistic_conjugates(const double *y, const double *weight, const double *m, double scale, int64_t n) {
+        double total = 0;
+        SIMD_SUM(total) for (int64_t i = 0; i < n; i++) {
+            double p = larger(1e-300, -y[i] * scale * m[i] / larger(weight[i], 1e-300)), q = larger(1e-300, 1 - p);
+            total += weight[i] * (p * log_near_one(p, p - 1) + q * log_near_one(q, -p));
+        }
+        return total;
+    }
+
+    /* single_change for a panel's lanes, which overwrites z. `errors` gets what the staleness sums. */
+    INLINE void logistic_lanes(
+        const float *y, const float *weight, const float *m, float reach, float *z, float *errors
+    ) {
+        SIMD for (int c = 0; c < LANES; c++) {
+            float p = 1 / (1 + float_exp(y[c] * z[c])), old = -y[c] * m[c] / larger_float(weight[c], 1e-30f);
+            float nearest_half = smaller_float(larger_float(p, old), larger_float(0.5f, smaller_float(p, old)));
+            errors[c] = weight[c] * (p - old) * (p - old);
+            z[c] = (-y[c] * weight[c] * p - m[c]) / (1 + reach * weight[c] * nearest_half * (1 - nearest_half));
+        }
+    }
+
+    INLINE void clipped_lanes(
+        const float *y, const float *weight, const float *m, float reach, float *z, float *errors, float slope,
+        float low, float high, int takes_signs
+    ) {
+        SIMD for (int c = 0; c < LANES; c++) {
+            float sign = takes_signs ? y[c] : 1, own = sign * slope * (z[c] - y[c]);
+            float implicit = (own + sign * slope * reach * m[c]) / (1 + reach * weight[c] * slope);
+            float error = weight[c] * sign * smaller_float(high, larger_float(low, own)) - m[c];
+            errors[c] = error * error / larger_float(weight[c], 1e-30f);
+            z[c] = weight[c] * sign * smaller_float(high, larger_float(low, implicit)) - m[c];
+        }
+    }
+
+    #define KINK 1e100
+    #define LARGEST_LOG_MEAN 700.0
+    INLINE double log_of(double x) { return log_near_one(larger(x, 1e-300), x - 1); }
+
+    INLINE double poisson_losses(const double *y, const double *weight, double *z, int64_t count) {
+        double total = 0;
+        SIMD_SUM(total) for (int64_t i = 0; i < count; i++) {
+            double mean = z[i] > LARGEST_LOG_MEAN ? INFINITY : decay_of(z[i]);
+            double t = z[i] - log_of(y[i]), near = y[i] * exp_beyond_line(t);
+            total += weight[i] * (fabs(t) < 0.1 ? near : mean - y[i] - y[i] * t);
+            z[i] = weight[i] * (mean - y[i]);
+        }
+        return total;
+    }
+
+    INLINE double poisson_conjugates(const double *y, const double *weight, const double *m, double scale, int64_t n) {
+        double total = 0;
+        SIMD_SUM(total) for (int64_t i = 0; i < n; i++) {
+            double r = scale * m[i] / larger(weight[i], 1e-300), mean = larger(y[i] + r, 0);
+            double t = log_near_one(larger(mean, 1e-300) / larger(y[i], 1e-300), r / larger(y[i], 1e-300));
+            double near = r * (log_of(y[i]) + t) - y[i] * exp_beyond_line(t);
+            total += weight[i] * (fabs(r) < 0.09 * y[i] ? near : mean * log_of(mean) - y[i] * log_of(y[i]) - r);
+        }
+        return total;
+    }
+    """
+    void logistic_lanes(const float* y, const float* weight, const float* m, float reach, float* z, float* errors)
+    void clipped_lanes(
+        const float* y, const float* weight, const float* m, float reach, float* z, float* errors, float slope,
+        float low, float high, bint takes_signs,
+    )
+    const double KINK
+    const double LARGEST_LOG_MEAN
+    double poisson_losses(const double* y, const double* weight, double* z, int64_t count)
+    double poisson_conjugates(const double* y, const double* weight, const double* m, double scale, int64_t count)
+    double logistic_losses(const double* y, const double* weight, double* z, int64_t count)
+    double logistic_conjugates(const double* y, const double* weight, const double* m, double scale, int64_t count)
+
+cdef enum:
+    LOGISTIC = 0
+    CLIPPED_MARGIN = 1
+    CLIPPED_RESIDUAL = 2
+    CUSTOM = 3
+    POISSON = 4
+
+ctypedef double (*custom_loss)(double y, double z, double* derivative, void* context) noexcept nogil
+
+cdef struct Loss:
+    int family
+    double curvature  # the largest second derivative
+    double low
+    double high
+    custom_loss custom
+    void* context
+
+cdef struct Signals:
+    double staleness  # sum of (derivative - table entry)^2 / weight: it falls as the gap does
+    double table_travel  # sum of reach * change^2: how far the table moved, in the units of a move of w
+
+
+cdef inline bint built_in(Loss* loss, int number, double parameter) noexcept nogil:
+    """Fill in the loss of this number, if there is one. The numbers are public: they only ever grow."""
+    if number == 0:  # log_loss
+        loss[0] = Loss(LOGISTIC, 0.25, -1, 0, NULL, NULL)
+    elif number == 1:  # squared_hinge
+        loss[0] = Loss(CLIPPED_MARGIN, 2, -INFINITY, 0, NULL, NULL)
+    elif number == 2:  # smooth_hinge
+        loss[0] = Loss(CLIPPED_MARGIN, 1 / parameter, -1, 0, NULL, NULL)
+    elif number == 3:  # modified_huber
+        loss[0] = Loss(CLIPPED_MARGIN, 2, -4, 0, NULL, NULL)
+    elif number == 4:  # squared_error
+        loss[0] = Loss(CLIPPED_RESIDUAL, 1, -INFINITY, INFINITY, NULL, NULL)
+    elif number == 5:  # huber
+        loss[0] = Loss(CLIPPED_RESIDUAL, 1, -parameter, parameter, NULL, NULL)
+    elif number == 6:  # hinge
+        loss[0] = Loss(CLIPPED_MARGIN, KINK, -1, 0, NULL, NULL)
+    elif number == 7:  # poisson
+        loss[0] = Loss(POISSON, INFINITY, -INFINITY, INFINITY, NULL, NULL)
+    else:
+        return False
+    return (number != 2 and number != 5) or 0 < parameter < INFINITY
+
+
+cdef inline Loss from_function(custom_loss function, void* context) noexcept nogil:
+    return Loss(CUSTOM, 0, 0, 0, function, context)
+
+
+cdef inline bint takes_signs(const Loss* loss) noexcept nogil:
+    return loss.family == LOGISTIC or loss.family == CLIPPED_MARGIN
+
+
+cdef inline bint is_target(const Loss* loss, double y) noexcept nogil:
+    if takes_signs(loss):
+        return fabs(y) == 1
+    return fabs(y) <= 1e140 and (y >= 0 or loss.family != POISSON)
+
+
+cdef inline bint is_smooth(const Loss* loss) noexcept nogil:
+    return loss.curvature != KINK
+
+
+cdef inline double clipped(const Loss* loss, double y, double r) noexcept nogil:
+    if loss.family != CLIPPED_RESIDUAL:
+        return y * smaller(loss.high, larger(loss.low, y * r))
+    return smaller(loss.high, larger(loss.low, r))
+
+
+cdef inline double derivative(const Loss* loss, double y, double z) noexcept nogil:
+    cdef double r = 0
+    if loss.family == LOGISTIC:
+        return -y / (1 + exp(y * z))  # an overflow to infinity gives the right limit
+    if loss.family == POISSON:
+        return exp(z) - y
+    if loss.family == CUSTOM:
+        loss.custom(y, z, &r, loss.context)
+        return r
+    return clipped(loss, y, loss.curvature * (z - y))
+
+
+cdef inline void to_derivatives(const Loss* loss, double y, double* z, int64_t K) noexcept nogil:
+    """Overwrite one row's margins."""
+    if K > 1:
+        softmax_derivative(z, K, <int64_t>y, False)
+    else:
+        z[0] = derivative(loss, y, z[0])
+
+
+cdef inline double batch_losses(
+    const Loss* loss, const double* y, const double* weight, double* z, int64_t count, int64_t K
+) noexcept nogil:
+    """Returns the weighted loss of `count` rows, and turns their margins into weighted derivatives."""
+    cdef int64_t i, c
+    cdef double total = 0, r = 0
+    if K > 1:
+        for i in range(count):
+            total += weight[i] * softmax_derivative(z + i * K, K, <int64_t>y[i], True)
+            for c in range(K):
+                z[i * K + c] *= weight[i]
+    elif loss.family == LOGISTIC:
+        total = logistic_losses(y, weight, z, count)
+    elif loss.family == POISSON:
+        total = poisson_losses(y, weight, z, count)
+    elif loss.family == CUSTOM:
+        for i in range(count):
+            total += weight[i] * loss.custom(y[i], z[i], &r, loss.context)
+            z[i] = r * weight[i]
+    else:
+        for i in range(count):
+            r = clipped(loss, y[i], loss.curvature * (z[i] - y[i]))
+            total += weight[i] * (r * (z[i] - y[i] - r / (2 * loss.curvature)))
+            z[i] = r * weight[i]
+    return total
+
+
+cdef inline void batch_curvatures(
+    const Loss* loss, const double* y, const double* weight, const double* z, const double* m, double damping,
+    double* out, int64_t count, int64_t K,
+) noexcept nogil:
+    """Weighted second derivatives at margins z, whose weighted derivatives are m. A softmax gets weighted
+    probabilities q, and its Hessian is diag(q) - q q' / sum(q).
+
+    Where a loss is steep but straight, Newton's method would see no end to it. `damping` gives such a row that share
+    of the curvature of the parabola that levels out where the loss does, as iteratively reweighted least squares would.
+    """
+    cdef int64_t i, c
+    cdef double p, r
+    if K > 1:
+        for i in range(count):
+            for c in range(K):
+                out[i * K + c] = larger(m[i * K + c] + weight[i] * (c == <int64_t>y[i]), 0)
+    elif loss.family == LOGISTIC:
+        for i in range(count):
+            p = -y[i] * m[i]
+            out[i] = larger(p - p * p / larger(weight[i], 1e-300), damping * p / (4 + fabs(z[i])))
+    elif loss.family == POISSON:
+        for i in range(count):
+            out[i] = larger(m[i] + weight[i] * y[i], -damping * m[i] / (1 + fabs(z[i])))
+    else:
+        for i in range(count):
+            r = loss.curvature * (z[i] - y[i])
+            p = clipped(loss, y[i], r)
+            out[i] = weight[i] * loss.curvature * (1 if p == r else damping * p / r)
+
+
+cdef inline double batch_conjugates(
+    const Loss* loss, const double* y, const double* weight, const double* m, const double* z, double scale,
+    int64_t count, int64_t K,
+) noexcept nogil:
+    """The weighted sum of sup_z (r z - loss(y, z)) at r = scale * m / weight, which must be in the loss's range.
+
+    A custom loss has no known conjugate. If it is never negative, its tangent at z, where m was taken, bounds it.
+    """
+    cdef int64_t i
+    cdef double total = 0, r, value, slope = 0
+    if K == 1 and loss.family == LOGISTIC:
+        return logistic_conjugates(y, weight, m, scale, count)
+    if loss.family == POISSON:
+        return poisson_conjugates(y, weight, m, scale, count)
+    for i in range(count):
+        if not weight[i] > 0:
+            continue
+        r = m[i] * (scale / weight[i])
+        if K > 1:
+            value = softmax_conjugate(m + i * K, K, <int64_t>y[i], scale / weight[i])
+        elif loss.family == CUSTOM:
+            value = loss.custom(y[i], z[i], &slope, loss.context)
+            value = (slope * z[i] - value) * (r / slope if slope != 0 else 1)
+        else:
+            value = r * (y[i] + r / (2 * loss.curvature))
+        total += weight[i] * value
+    return total
+
+
+cdef inline void clip_to_range(const Loss* loss, double y, double weight, double* m, int64_t K) noexcept nogil:
+    """Make m a weighted derivative that the loss can have."""
+    cdef double sign = y if takes_signs(loss) else 1
+    if K > 1:
+        softmax_clip(m, K, <int64_t>y, weight)
+    elif loss.family == POISSON:
+        m[0] = larger(m[0], -weight * y) if weight > 0 else 0
+    else:
+        m[0] = sign * smaller(weight * loss.high, larger(weight * loss.low, sign * m[0])) if weight > 0 else 0
+
+
+cdef inline double activity(const Loss* loss, double y, double weight, const double* m, int64_t K) noexcept nogil:
+    """In proportion to the curvature at the margin where m was taken."""
+    if K > 1:
+        return larger(-m[<int64_t>y], 0)  # a wrong answer may still be torn between other classes
+    if loss.family == POISSON:
+        return larger(m[0] + weight * y, 0)
+    if not weight > 0:
+        return 0
+    cdef double r = m[0] * y if takes_signs(loss) else m[0]
+    r = larger(0, smaller(r - weight * loss.low, weight * loss.high - r))
+    if loss.family == LOGISTIC:
+        return r
+    return weight * (r > 1e-12 * weight)
+
+
+cdef inline double implicit_derivative(
+    const Loss* loss, double y, double z, double reach, double last_move
+) noexcept nogil:
+    """The r that solves r = loss'(y, z - reach * r). Newton's method stops at a move of the margin below last_move."""
+    if loss.family == POISSON:  # reach * mean is Wright's omega function of this
+        return wright_omega(z + reach * y + log(reach)) / reach - y if reach > 0 else exp(z) - y
+    if loss.family != LOGISTIC:
+        return clipped(loss, y, loss.curvature * (z - y) / (1 + reach * loss.curvature))
+    # Solve t = y z + reach / (1 + e^t). The residual is convex left of 0 and concave right of it,
+    # so Newton's method is monotone from the point of the bracket that is nearest 0.
+    cdef double t = smaller(y * z + reach, larger(y * z, 0)), p, move
+    cdef int _
+    for _ in range(1000):
+        p = 1 / (1 + exp(t))
+        move = (y * z + reach * p - t) / (1 + reach * p * (1 - p))
+        t += move
+        if not fabs(move) > last_move:
+            break
+    return -y * p * (1 - (1 - p) * move)
+
+
+cdef inline double single_change(
+    const Loss* loss, Signals* signals, double y, double weight, double z, double reach, double m
+) noexcept nogil:
+    cdef double p, old, nearest_half, error, stiffness, slope, r
+    if loss.family == LOGISTIC:
+        p = 1 / (1 + exp(y * z))
+        old = -y * m
+        error = -y * weight * p - m
+        # One Newton step with the largest curvature between the old and new probabilities: it cannot overshoot.
+        if weight != 1:
+            old /= weight
+        nearest_half = smaller(larger(p, old), larger(0.5, smaller(p, old)))
+        signals.staleness += weight * (p - old) * (p - old)
+        stiffness = reach * weight * nearest_half * (1 - nearest_half)
+        if smaller(stiffness - 0.5, larger(p, old) - 2 * smaller(p, old)) > 0:  # that bound would be too cautious
+            return weight * implicit_derivative(loss, y, z + reach * m, reach * weight, 0.1) - m
+        return error / (1 + stiffness)
+    if loss.family == POISSON:  # the same, with means for probabilities
+        p, old = weight * exp(smaller(z, LARGEST_LOG_MEAN)), m + weight * y
+        stiffness = reach * larger(p, old)
+        if smaller(stiffness - 0.5, larger(p, old) - 2 * smaller(p, old)) > 0:
+            error = weight * implicit_derivative(loss, y, z + reach * m, reach * weight, 0) - m
+        else:
+            error = (p - old) / (1 + stiffness)
+        signals.staleness += error * error / weight
+        return error
+    slope = loss.curvature
+    r = weight * clipped(loss, y, slope * (z + reach * m - y) / (1 + reach * weight * slope)) - m
+    error = weight * clipped(loss, y, slope * (z - y)) - m if is_smooth(loss) else r
+    signals.staleness += error * error / weight
+    return r
+
+
+cdef inline void damped_change(
+    const Loss* loss, Signals* signals, int64_t K, double y, double weight, double* z, const double* reach,
+    int64_t stride, const double* entry,
+) noexcept nogil:
+    """The automatic mode's loss step. Overwrites the margins with the change to the row's table entry m.
+
+    It approximates Point-SAGA's (Defazio 2016): the root r of r = weight * loss'(z - reach (r - m)), where `reach` is
+    how far the margin moves for a unit change of the entry. Output c's is reach[c * stride].
+    z has room for 2 K numbers.
+    """
+    cdef int64_t c
+    if weight == 0:
+        for c in range(K):
+            z[c] = 0
+    elif K == 1:
+        z[0] = single_change(loss, signals, y, weight, z[0], reach[0], entry[0])
+    else:
+        signals.staleness += softmax_change(K, <int64_t>y, weight, z, reach, stride, entry)
+    for c in range(K):
+        signals.table_travel += reach[c * stride] * z[c] * z[c]
+
+
+cdef inline void lane_changes(
+    const Loss* loss, const float* y, const float* weight, const float* m, float reach, float* z, float* errors
+) noexcept nogil:
+    """damped_change for the independent outputs of a panel. The loss must be smooth, with a bounded curvature."""
+    if loss.family == LOGISTIC:
+        logistic_lanes(y, weight, m, reach, z, errors)
+    else:
+        clipped_lanes(y, weight, m, reach, z, errors, loss.curvature, loss.low, loss.high, takes_signs(loss))

@@ -1,0 +1,1 @@
+"""Loops that check and copy X."""

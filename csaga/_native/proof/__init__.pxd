@@ -1,0 +1,1 @@
+# Lets Cython treat this folder as a package.

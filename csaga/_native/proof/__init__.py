@@ -1,0 +1,1 @@
+"""Loops behind the objective, the gradient and the duality gap."""

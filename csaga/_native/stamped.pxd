@@ -1,7 +1,0 @@
-from libc.stdint cimport int64_t
-
-from csaga._native.lagged cimport Lagged
-
-
-cdef int64_t run(Lagged* state, const int64_t* order, int64_t start, int64_t stop) noexcept nogil
-cdef void settle(Lagged* state) noexcept nogil

@@ -1,0 +1,1 @@
+"""SAGA epochs on the working set, in the order that the user chose."""

@@ -1,0 +1,120 @@
+"""Descent on a fixed cycle, or on several shards.
+
+With its table refilled at the current point, an epoch is a map of that point alone, so shards can run it side by side.
+A round averages their moves, and then minimises the objective over that move and the last few steps, as sequential
+subspace optimisation does (Narkiss and Zibulevsky 2005). The objective cannot rise.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from csaga._base.types import Array
+from csaga._native.proof.duality import slackness
+from csaga._problem.evaluation import NOISE, Evaluation, evaluate
+from csaga._problem.problem import Shard
+from csaga._problem.spread import Kept, Spread
+from csaga._solver.automatic import costs
+from csaga._solver.automatic.descend.descent import Descent
+from csaga._solver.automatic.descend.steps import Steps, is_plain_ridge
+from csaga._solver.automatic.search import Direction, between, combined, moved, search_line, search_subspace
+
+_MEMORY = 5  # past steps in the search
+# The search stretches a move that was too cautious. A length below this says that the step was too bold.
+_GOOD_LENGTH = 1.2
+_STEP_CHANGES = (1 / 4, 2.0)  # in one round
+# Of the first table in a dual point. Near 1 it would cancel the last table, and leave that one's rounding unaccounted.
+_MIXED_SHARES = (-1.0, 0.5)
+
+
+class Rounds(Descent):
+    def __init__(self, start: Evaluation, steps: Steps, step_factor: float, is_cold: bool) -> None:
+        super().__init__(start, steps, step_factor)
+        self._recent: deque[Direction] = deque(maxlen=_MEMORY)
+        self._is_fresh, self._is_cold = True, is_cold
+        self._table: tuple[Spread, Array] | None = None
+        self._staleness = math.inf
+        self._start: Evaluation | None = None  # of the last round, if it filled the table
+
+    def point(self) -> Array:
+        return self._best.point
+
+    def table(self) -> tuple[Spread, Array] | None:
+        return self._table
+
+    def evaluate(self) -> Evaluation:
+        """A proof needs margins that have not been carried from round to round."""
+        if not self._is_fresh:
+            self._best, self._is_fresh = evaluate(self.problem, self._best.point), True
+        if self._table is not None:
+            table, gradient = self._dual_point(*self._table)
+            self._best.offer(table, gradient if self.steps.has_exact_gradient else None)
+        return self._best
+
+    def _dual_point(self, table: Spread, gradient: Array) -> tuple[Spread, Array]:
+        """The errors of an epoch's first and last table are alike in the stiffest directions, which cost the gap most.
+        So take the point on the line through both whose gradient best matches the coefficients."""
+        start, l2 = self._start, self.problem.penalty.l2
+        if start is None or not is_plain_ridge(self.problem):
+            return table, gradient
+        mismatch, back = gradient[:-1] + l2 * self._best.point[:-1], start.gradient - gradient
+        bend = np.vdot(back[:-1], back[:-1]) + 2 * l2 * self.signal
+        share = float(np.clip(np.nan_to_num(-np.vdot(mismatch, back[:-1]) / bend), *_MIXED_SHARES))
+        return table.map(between, start.derivatives, share), gradient + share * back
+
+    def epoch(self, number: int) -> float:
+        problem, start, steps = self.problem, self._best, self.steps
+        # Averaging divides each shard's move, and a longer step makes up for some of that.
+        steps.set(self.step_factor * math.sqrt(problem.data.n_shards) * steps.suggested())
+        # Far from the optimum a table would only add noise.
+        table, gradient = (None, None) if self._is_cold else (start.derivatives, start.gradient)
+        arguments = table, steps, start.point, gradient, self._staleness, number
+        *sums, table = problem.shards.map(_epoch, *arguments)
+        move, running, self._staleness = (total / problem.data.n_rows for total in sums)
+        self._table, self._start, self._is_cold = (table, running), None if self._is_cold else start, False
+        if problem.penalty.has_kinks:  # the mean of zeros must be zero
+            np.copyto(move, -start.point, where=np.abs(start.point + move) < NOISE * np.abs(move))
+        length, found = 0.0, None
+        if np.isfinite(move.sum()):
+            length, found = self._search(Direction(move, problem.margin_moves(move)))
+        if found is not None and found.objective <= start.objective * (1 + NOISE):
+            self._best, self._is_fresh = found, found.known_gradient is not None
+            self.signal = max(start.objective - found.objective, 0.0)
+        change = min(max(math.sqrt(max(length, 0) / _GOOD_LENGTH), _STEP_CHANGES[0]), _STEP_CHANGES[1])
+        self.step_factor = min(max(self.step_factor * change, 1e-12), 1.0)
+        if problem.penalty.is_nearly_l1:
+            self.slackness = slackness(problem.penalty, self._best.point[:-1], running)
+        return costs.epoch(problem)
+
+    def _search(self, newest: Direction) -> tuple[float, Evaluation]:
+        """The length along the newest move, and the point that was found."""
+        problem, start = self.problem, self._best
+        directions = [newest, *self._recent]
+        lengths = search_subspace(start, directions)
+        step = combined(directions, lengths)
+        point = start.point + step.move
+        if not problem.penalty.has_kinks:
+            self._recent.appendleft(step)
+            return lengths[0], evaluate(problem, point, margins=start.margins.map(moved, step.margins))
+        # The search took the L1 term as linear, so keep the epoch's zeros and signs.
+        point[:-1] *= point[:-1] * (start.point + newest.move)[:-1] > 0
+        found, length = evaluate(problem, point, with_gradient=True), lengths[0]
+        if not found.objective <= start.objective:
+            self._recent.clear()
+            length = search_line(start, newest)
+            found = evaluate(problem, start.point + length * newest.move, with_gradient=True)
+        self._recent.appendleft(Direction(found.point - start.point, found.margins.map(moved, start.margins, -1)))
+        return length, found
+
+
+def _epoch(
+    shard: Shard, derivatives: Array | None, steps: Steps, point: Array, gradient: Array | None, staleness: float,
+    number: int,
+) -> tuple[Array, Array, float, Kept]:  # fmt: skip
+    """The epoch's move, last mean gradient and staleness, all times the shard's number of rows, and its table."""
+    kernel, n_rows = steps.new_kernel(shard), len(shard.y)
+    steps.load(kernel, point, derivatives, gradient)
+    staleness, _ = steps.run(kernel, shard.order.rows(number), staleness)
+    move = steps.point_of(kernel) - point
+    return move * n_rows, steps.gradient_of(kernel) * n_rows, staleness * n_rows, Kept(kernel.table.copy())

@@ -1,0 +1,162 @@
+"""Newton systems with few columns: the Gram matrix, which can grow with the working set."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from csaga._base.threads import check_cancelled
+from csaga._base.types import Array
+from csaga._native.finish import by_rows, dense
+from csaga._problem.design import Design
+from csaga._problem.problem import Problem, Shard
+from csaga._problem.spread import Kept, Operation, Spread
+from csaga._solver.automatic import costs
+from csaga._solver.automatic.finish.cholesky import Cholesky
+from csaga._solver.automatic.finish.curvature import diagonals
+from csaga._solver.automatic.finish.model import ROUNDING, Goal, Hessian, Model, Preconditioner
+from csaga._solver.automatic.reduce import WorkingSet
+
+_CHUNK = 2**16  # numbers in a dense block of rows, which stays in cache
+_MOST_ROUNDS = 30
+_MOST_SWEEPS = 8  # in a round; they find the signs, and leave the values to the factor
+_MOST_UNKNOWN = 0.6  # a matrix that lacks more than this share for a new working set is made anew
+STALE = 0.03  # a matrix serves until the rows' curvatures have changed by this share
+
+
+class Gram(Hessian):
+    def __init__(self, working: WorkingSet, curvatures: Spread) -> None:
+        super().__init__(working, curvatures)
+        places, outputs = np.divmod(working.entries, working.problem.n_outputs)
+        self._matrix = _mean(working.problem, _hessian, curvatures, places, outputs)
+        self.diagonal, self.work = self._matrix.diagonal().copy(), price(working)
+        self._factor: Cholesky | None = None
+
+    def unknown_share(self, working: WorkingSet) -> float:
+        """Of another working set's matrix, counting what any change of the set costs."""
+        if working.entries is self.working.entries:
+            return 0.0
+        if working.problem.n_outputs > 1 or not 0 < len(working.entries) <= costs.LARGEST_SYSTEM:
+            return 1.0
+        return max(1 - float(np.mean(working.sources_in(self.working) >= 0)) ** 2, 0.25)
+
+    def follow(self, working: WorkingSet, curvatures: Spread) -> bool:
+        unknown, (change, total) = self.unknown_share(working), curvatures.map(_change, self.curvatures)
+        if not (unknown < _MOST_UNKNOWN and change <= STALE * total):
+            return False
+        if unknown:
+            self.renumber(working.problem, working.entries, working.sources_in(self.working))
+        self.working, self.work = working, unknown * price(working)
+        return True
+
+    def renumber(self, problem: Problem, entries: Array, sources: Array) -> None:
+        """For another working set of one output. `sources` has each entry's old number, or -1 if it is new."""
+        new, kept = np.flatnonzero(sources < 0), np.flatnonzero(sources >= 0)
+        targets = np.full(len(self._matrix), -1)
+        targets[sources[kept]] = kept
+        self._matrix = self._matrix.take(sources, axis=0).take(sources, axis=1)
+        if len(new):
+            border = _mean(problem, _border, self.curvatures, entries, new)
+            self._matrix[new], self._matrix[:, new] = border, border.T
+        self.diagonal = self._matrix.diagonal().copy()
+        if self._factor is not None:
+            self._factor.renumber(self._matrix, targets)
+
+    def product(self, move: Array) -> Array:
+        return self._matrix @ move
+
+    def minimise(self, model: Model, x: Array, slope: Array, goal: Goal, worth: float) -> tuple[Array, Array, bool]:
+        x, decrease = x.copy(), -np.inf
+        for _ in range(_MOST_ROUNDS):
+            if model.has_kinks:
+                slope = slope.copy()
+                for _ in range(_MOST_SWEEPS):
+                    if dense.sweep(self._matrix, x, slope, model.table)[0] == 0:
+                        break
+            signs = model.signs(x)
+            self._factor_on(model, model.face(x), x).walk(x, signs, -(slope + model.high * signs))
+            slope, before = model.slope(x), decrease
+            if goal(model.violations(x, slope)):
+                return x, slope, True
+            decrease = model.decrease(x, slope)
+            if not decrease > before + worth * worth * abs(decrease):  # its rounds are cheap
+                return x, slope, worth > ROUNDING
+        return x, slope, False
+
+    def preconditioner(self, model: Model, face: Array, x: Array) -> Preconditioner:
+        return self._factor_on(model, face, x).solve
+
+    def _factor_on(self, model: Model, face: Array, x: Array) -> Cholesky:
+        if self._factor is None:
+            self._factor = Cholesky(self._matrix)
+        self._factor.cover(face, model.diagonal, np.where(model.is_kinked, np.abs(x), np.inf))
+        return self._factor
+
+
+def price(working: WorkingSet) -> float:
+    return costs.gram(working.problem, len(working.entries), working.share)
+
+
+def _change(curvatures: Array, old: Array) -> tuple[float, float]:
+    """A softmax's likeliest class holds no curvature of its own."""
+    return np.abs(curvatures - old).sum(), old.sum() - (old.max(axis=1).sum() if old.shape[1] > 1 else 0)
+
+
+def _mean(problem: Problem, operation: Operation, *arguments: Any) -> Array:
+    """Of the shards' matrices, which have a row for each item of the last argument."""
+    matrix = problem.shards.home.sum_rows(problem.shards.map(_kept, operation, *arguments), len(arguments[-1]))
+    matrix /= problem.data.n_rows
+    return matrix
+
+
+def _kept(shard: Shard, operation: Operation, *arguments: Any) -> Kept:
+    return Kept(operation(shard, *arguments))
+
+
+def _hessian(shard: Shard, curvatures: Array, places: Array, outputs: Array) -> Array:
+    if shard.n_outputs == 1:
+        return weighted_gram(shard, curvatures[:, 0], places)
+    distinct, positions = np.unique(places, return_inverse=True)
+    shares = curvatures / np.maximum(curvatures.sum(axis=1, keepdims=True), 1e-300)
+    own = diagonals(curvatures)
+    members = [np.flatnonzero(outputs == c) for c in range(shard.n_outputs)]
+    matrix = np.empty((len(places), len(places)))
+    for c, rows in enumerate(members):
+        for other, columns in enumerate(members[: c + 1]):
+            factors = own[:, c] if other == c else curvatures[:, c] * shares[:, other]
+            block = weighted_gram(shard, factors, distinct)[np.ix_(positions[rows], positions[columns])]
+            matrix[np.ix_(rows, columns)] = block if other == c else -block
+            matrix[np.ix_(columns, rows)] = matrix[np.ix_(rows, columns)].T
+    return matrix
+
+
+def _border(shard: Shard, curvatures: Array, places: Array, wanted: Array) -> Array:
+    return weighted_gram(shard, curvatures[:, 0], places, wanted)
+
+
+def weighted_gram(shard: Shard, factors: Array, places: Array, wanted: Array | None = None) -> Array:
+    """sum_i factors_i x_i x_i' on some increasing columns, of which the last may be the intercept's.
+
+    With `wanted`, only those rows of it.
+    """
+    design, size = shard.design, len(places)
+    n_rows, n_columns = design.shape
+    if not design.is_dense and design.n_entries < costs.DENSE_ENOUGH * n_rows * n_columns:
+        positions = np.full(n_columns + 1, -1)
+        positions[places] = np.arange(size)
+        return by_rows.gram(shard.view, np.ascontiguousarray(factors), positions, size, wanted)
+    columns, matrix = places[places < n_columns], np.zeros((size if wanted is None else len(wanted), size))
+    for rows, chunk in _dense_chunks(design, max(_CHUNK // n_columns, size // 2, 1)):
+        roots = np.sqrt(factors[rows, None])
+        scaled = np.empty((len(roots), size))
+        np.multiply(chunk if len(columns) == n_columns else chunk[:, columns], roots, out=scaled[:, : len(columns)])
+        scaled[:, len(columns) :] = roots
+        matrix += (scaled if wanted is None else scaled[:, wanted]).T @ scaled
+        check_cancelled()
+    return matrix
+
+
+def _dense_chunks(design: Design, length: int) -> Iterator[tuple[slice, Any]]:
+    for start in range(0, design.shape[0], length):
+        rows = slice(start, min(start + length, design.shape[0]))
+        yield rows, design.values[rows] if design.is_dense else design.row_range(rows).matrix.toarray()
