@@ -45,13 +45,18 @@ check-install:
 # Runs each benchmark once on small data, and judges no timing.
 check-asv: $(VENV)/with-asv
 	HOME=$(abspath $(VENV)) $(BIN)/asv machine --yes > /dev/null
-	HOME=$(abspath $(VENV)) CSAGA_BENCHMARK_SMALL=1 CSAGA_DATA= $(BIN)/asv run --python=same --quick --dry-run --show-stderr
+	HOME=$(abspath $(VENV)) CSAGA_BENCHMARK_SMALL=1 CSAGA_DATA= CSAGA_LARGE= $(BIN)/asv run --python=same --quick --dry-run --show-stderr
 
 epochs: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.epochs $(ARGS)
 
-race: $(VENV)/with-benchmark .venv-adelie
-	ADELIE_PYTHON=$(abspath .venv-adelie)/bin/python $(BIN)/python -m benchmarks.race $(ARGS)
+race: $(VENV)/with-benchmark .venv-adelie .venv-release
+	ADELIE_PYTHON=$(abspath .venv-adelie)/bin/python RELEASE_PYTHON=$(abspath .venv-release)/bin/python \
+	$(BIN)/python -m benchmarks.race $(ARGS)
+
+# Version 0.2.
+.venv-release:
+	$(PYTHON) -m venv $@ && $@/bin/pip install -q "git+file://$(CURDIR)@74a99b3" || { rm -rf $@; exit 1; }
 
 # adelie needs NumPy below 2.
 .venv-adelie:

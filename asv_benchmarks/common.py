@@ -30,6 +30,7 @@ FILES = {
     "bibtex": "bibtex.multilabel.bz2",
 }
 REAL = ["RCV1 subsets", "mushrooms", "w8a", "covtype"] if os.environ.get("CSAGA_DATA") else []
+LARGE = ["imdb", "flights", "tib_text"] if os.environ.get("CSAGA_LARGE") else []
 SHRINK = 100 if os.environ.get("CSAGA_BENCHMARK_SMALL") else 1
 L1_RATIOS = {"l2": 0.0, "elastic net": 0.5, "l1": 1.0}
 
@@ -45,8 +46,19 @@ def real_path(name: str) -> Path:
     return Path(os.environ["CSAGA_DATA"]) / FILES[name]
 
 
+def large_path(name: str) -> Path:
+    """Less its endings."""
+    if not os.environ.get("CSAGA_LARGE"):
+        raise SystemExit(f"{name} needs CSAGA_LARGE to name a folder that holds {name}.X.npz and {name}.y.npy")
+    return Path(os.environ["CSAGA_LARGE"]) / name
+
+
 def load(name: str) -> tuple[Any, Any]:
     """CSR with int32 indices, and labels -1 and +1, or as the file has them if there are more than two."""
+    from scipy.sparse import csr_matrix, load_npz
+
+    if name not in FILES and name not in ROWS:
+        return load_npz(f"{large_path(name)}.X.npz"), np.load(f"{large_path(name)}.y.npy")
     path = CACHE / f"{name}-{SHRINK}.pickle"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
@@ -54,8 +66,6 @@ def load(name: str) -> tuple[Any, Any]:
         with open(draft, "wb") as file:
             pickle.dump(_arrays(name), file)
         draft.replace(path)
-    from scipy.sparse import csr_matrix
-
     with open(path, "rb") as file:
         *arrays, shape, y = pickle.load(file)
     return csr_matrix(tuple(arrays), shape), y

@@ -1,19 +1,18 @@
 """Whole fits to a certified gap of 1e-6, and their memory."""
 
 import tracemalloc
+from collections.abc import Callable
 from typing import Any
 
 import csaga
 
-from .common import L1_RATIOS, REAL, hashed, load
+from .common import L1_RATIOS, LARGE, REAL, hashed, load
 
 MODES = {"csaga": ("saga", "shuffle-once"), "auto": ("auto", "reshuffle")}
 
 
-class Certified:
-    params = (["text-20k", *REAL], list(MODES), ["l2", "elastic net"])
+class _Fits:
     param_names = ("data", "mode", "penalty")
-    number, repeat, rounds, warmup_time, timeout = 1, (3, 7, 2.0), 1, 0, 300
 
     def setup(self, data: str, mode: str, penalty: str) -> None:
         self.X, self.y = load(data)
@@ -25,6 +24,11 @@ class Certified:
 
     def time_fit(self, data: str, mode: str, penalty: str) -> None:
         self._fit(mode, penalty)
+
+
+class Certified(_Fits):
+    params = (["text-20k", *REAL], list(MODES), ["l2", "elastic net"])
+    number, repeat, rounds, warmup_time, timeout = 1, (3, 7, 2.0), 1, 0, 300
 
     def track_epochs(self, data: str, mode: str, penalty: str) -> int:
         return self._fit(mode, penalty).n_iter
@@ -54,6 +58,19 @@ class Sparse:
         csaga.solve(self.wide, self.y, alpha=1 / len(self.y), **self.options)
 
 
+class Large(_Fits):
+    """Real data of RCV1's size, where there is any."""
+
+    params = (LARGE or ["text-68k"], list(MODES), ["l2", "l1"])
+    number, repeat, rounds, warmup_time, timeout = 1, (1, 3, 10.0), 1, 0, 1200
+
+    def track_peak_over_input(self, data: str, mode: str, penalty: str) -> float:
+        X = self.X
+        return _peak(lambda: self._fit(mode, penalty)) / (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes)
+
+    vars(track_peak_over_input)["unit"] = "times X"
+
+
 class Memory:
     params = (["text-68k", "text-677k"], ["cyclic", "shuffle-once", "reshuffle"])
     param_names = ("data", "order")
@@ -66,10 +83,14 @@ class Memory:
         csaga.solve(self.X, self.y, order=order, max_iter=2, tol=0)
 
     def track_bytes_beyond_input(self, data: str, order: str) -> int:
-        tracemalloc.start()
-        self.peakmem_process(data, order)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return peak
+        return _peak(lambda: self.peakmem_process(data, order))
 
     vars(track_bytes_beyond_input)["unit"] = "bytes"
+
+
+def _peak(call: Callable[[], object]) -> int:
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak

@@ -38,7 +38,7 @@ def main(path: str, loss: str) -> float | str:
             losses = np.logaddexp(0, -y[:, None] * z) if loss == "log_loss" else (y[:, None] - z) ** 2 / 2
             worst = np.max((losses.mean(axis=0) + alphas * np.abs(coef).sum(axis=1)) / given["optima"] - 1)
         if worst <= 1e-6:
-            return float(median([spent, fit(tol)[0], fit(tol)[0]]))
+            return spent if spent > 10 else float(median([spent, fit(tol)[0], fit(tol)[0]]))
     return f"{worst:.0e} at its tightest tolerance"
 
 

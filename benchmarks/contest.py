@@ -14,8 +14,10 @@ from benchmarks.timing import interleaved, seconds
 
 TARGET = 1e-6
 REPEATS = 5
+NONE = "none had arrived"
 _OUTCLASSED = 1.5  # a peer that has not arrived in this many times the best peer's time cannot be the fastest
 _LONGEST = 30.0
+_TOO_SLOW = " when given up after "
 Error = Callable[[Any], float]  # the relative suboptimality of what a solver returned
 Entrant = Callable[[Error, float, float], Callable[[], Any] | str]  # finds its cheapest good setting, or says why not
 
@@ -27,11 +29,12 @@ class Contest:
     ours: dict[str, float]  # seconds
     peers: dict[str, float | str]  # seconds, or why there are none
     note: str = ""
+    given_up_at: float = math.nan  # seconds in which no peer had arrived, if none did
 
     @property
     def fastest_peer(self) -> tuple[str, float]:
         times = {name: taken for name, taken in self.peers.items() if isinstance(taken, float)}
-        return min(times.items(), key=lambda pair: pair[1], default=("none", math.nan))
+        return min(times.items(), key=lambda pair: pair[1], default=(NONE, self.given_up_at))
 
 
 def by_ladder(fit: Callable[[Any], Any], settings: Iterable[Any]) -> Entrant:
@@ -46,8 +49,8 @@ def by_ladder(fit: Callable[[Any], Any], settings: Iterable[Any]) -> Entrant:
             if left <= target:
                 return partial(fit, setting)
             if spent > limit:
-                break
-        return f"{left:.0e} after {spent:.2g} s"
+                return f"{left:.0e}{_TOO_SLOW}{spent:.3g} s"
+        return f"{left:.0e} at its strictest, in {spent:.2g} s"
 
     return search
 
@@ -113,6 +116,8 @@ def hold(
         beaten[peer] = once[peer]
         del fits[peer]
     times = interleaved({label: partial(seconds, fit) for label, fit in fits.items()}, repeats)
-    contest = Contest(job, name, {own: times.pop(own) for own in ours}, {**times, **beaten})
+    were_slow = bool(beaten) and all(_TOO_SLOW in str(why) for why in beaten.values())
+    own_times = {own: times.pop(own) for own in ours}
+    contest = Contest(job, name, own_times, {**times, **beaten}, given_up_at=longest if were_slow else math.nan)
     print(contest, file=sys.stderr, flush=True)
     return contest

@@ -33,10 +33,21 @@ def paths() -> Iterator[Contest]:
         "leukemia, lasso": (*standardised_leukemia(), "squared_error"),
     }
     for name, (X, y, loss) in cases.items():
-        options: Any = {"loss": loss, "l1_ratio": 1.0, "method": "auto", "order": "reshuffle", "tol": TARGET}
-        path = partial(csaga.solve_path, X, y, n_alphas=50, alpha_min_ratio=0.01, **options)
-        results, contest = path(), hold("Path", name, {"SAGA": path}, {}, repeats=3)
-        yield replace(contest, peers={"adelie": _adelie(X, y, loss, results)})
+        yield beside_adelie("Path", name, X, y, loss, 0.01, repeats=3)
+
+
+def beside_adelie(job: str, name: str, X: Any, y: Any, loss: str, ratio: float, repeats: int) -> Contest:
+    options: Any = {"loss": loss, "l1_ratio": 1.0, "method": "auto", "order": "reshuffle", "tol": TARGET}
+    results: list[csaga.Result] = []
+
+    def path() -> list[csaga.Result]:
+        results[:] = csaga.solve_path(X, y, n_alphas=50, alpha_min_ratio=ratio, **options)
+        return results
+
+    contest = hold(job, name, {"SAGA": path}, {}, repeats=repeats)
+    contest = replace(contest, peers={"adelie": _adelie(X, y, loss, results)})
+    print(contest, file=sys.stderr, flush=True)
+    return contest
 
 
 def _adelie(X: Any, y: Any, loss: str, results: list[csaga.Result]) -> float | str:

@@ -1,5 +1,6 @@
 """The other solvers of a single fit. Each returns its coefficients. None has an intercept: liblinear penalises it."""
 
+import inspect
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -99,6 +100,18 @@ def celer(problem: Problem, tol: float) -> Any:
 
     model = Lasso(problem.alpha) if problem.loss == "squared_error" else LogisticRegression(C=problem.cost)
     return model.set_params(tol=tol, fit_intercept=False).fit(problem.X, problem.y).coef_
+
+
+def blitz(problem: Problem, longest: float, tol: float) -> Any:
+    import blitzl1
+
+    # Its own version compares a dtype with a pointer type, which NumPy 2 refuses.
+    module: Any = inspect.getmodule(blitzl1.LogRegProblem)
+    module.data_as = lambda array, kind: (array, array.ctypes.data_as(kind))
+    blitzl1.set_use_intercept(False)
+    blitzl1.set_tolerance(tol)
+    blitzl1.set_max_time(longest)
+    return blitzl1.LogRegProblem(problem.X, problem.y).solve(1 / problem.cost).x
 
 
 def lasso(problem: Problem, tol: float) -> Any:

@@ -11,22 +11,23 @@ from statistics import geometric_mean
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import many_fits, parallel_fits, single_fits
-from benchmarks.contest import Contest
+from benchmarks import large_fits, many_fits, parallel_fits, single_fits
+from benchmarks.contest import NONE, Contest
 from benchmarks.timing import markdown, milliseconds
 
 PARTS = {
     part.__name__: part
     for part in (
-        *(single_fits.l2, single_fits.l1, single_fits.large, many_fits.paths, many_fits.labels, many_fits.folds),
+        *(single_fits.l2, single_fits.l1, single_fits.classes, many_fits.paths, many_fits.labels, many_fits.folds),
         *(parallel_fits.threads, parallel_fits.workers, single_fits.hinge, single_fits.poisson, single_fits.raw),
+        *(large_fits.large_l1, large_fits.large_paths, large_fits.large_release),
         *(single_fits.wide, single_fits.generated),
     )
 }
 TABLES = {"rounds": parallel_fits.rounds, "big": parallel_fits.big}
 HIGHEST_COUNTED = 5.0  # in the means of L1 fits and paths, so that one easy win cannot carry them
-_CAPPED_JOBS = ("L1", "Path")
-_NOT_DRAWN = ("2^22 columns",)  # its peer is csaga itself
+_CAPPED_JOBS = ("L1", "Path", "Large L1", "Large path")
+_NOT_DRAWN = ("2^22 columns", "Large fits")  # their peer is csaga itself
 
 
 def by_job(contests: list[Contest]) -> dict[str, list[Contest]]:
@@ -48,7 +49,7 @@ def table(contests: list[Contest]) -> str:
                 ratio = taken / contest.ours.get(column, math.nan)
                 ratios[column] += [min(ratio, HIGHEST_COUNTED if job in _CAPPED_JOBS else ratio)] * (ratio > 0)
                 cells.append(
-                    milliseconds(contest.ours[column]) + f" (**{ratio:.1f}**)" * (ratio > 0)
+                    milliseconds(contest.ours[column]) + f" (**{'>' * (peer == NONE)}{ratio:.1f}**)" * (ratio > 0)
                     if column in contest.ours
                     else ""
                 )
@@ -85,6 +86,7 @@ def plot(contests: list[Contest], path: Path) -> None:
 
 def main() -> None:
     default = list(PARTS)[:-1] if os.environ.get("CSAGA_DATA") else ["generated"]
+    default = [name for name in default if os.environ.get("CSAGA_LARGE") or not name.startswith("large")]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="*", choices=[*PARTS, *TABLES], default=default)
     parser.add_argument("--output", type=Path, default=Path("build/race"), help="a folder; other parts' results stay")

@@ -10,7 +10,7 @@ from sklearn.preprocessing import normalize
 import csaga
 from asv_benchmarks.common import hashed, load
 from benchmarks.contest import TARGET, Contest, as_it_is, by_ladder, by_tolerance, hold
-from benchmarks.peers import Problem, entrants, scikit_learn
+from benchmarks.peers import Problem, entrants
 
 
 def standardised_leukemia() -> tuple[Any, Any]:
@@ -45,23 +45,11 @@ def l1() -> Iterator[Contest]:
         yield hold("L1", f"{name}, lasso", problem.both(), entrants(problem), problem.error())
 
 
-def large() -> Iterator[Contest]:
-    X, y = load("text-677k")
-    problem = Problem(X, y, 1 / len(y), 1)
-    peer = by_tolerance(partial(scikit_learn, "liblinear", False, problem, 1000), loosest=1e-3)
-    yield hold(
-        "Large L1",
-        "text-677k",
-        {"SAGA": problem.ours},
-        {"liblinear": peer},
-        problem.error(1e-7),
-        repeats=1,
-        longest=120,
-    )
+def classes() -> Iterator[Contest]:
     X, y = load("news20")
     for name, matrix in {"counts": X, "unit rows": normalize(X)}.items():
         fits = Problem(matrix, y, 1 / len(y), 0.5).both(fit_intercept=True)
-        yield hold("Large L1", f"news20, {name}, elastic net", fits, {}, repeats=1)
+        yield hold("20 classes", f"news20, {name}, elastic net", fits, {}, repeats=1)
 
 
 def wide() -> Iterator[Contest]:

@@ -48,6 +48,14 @@ def test_path(mode):
     assert [result.alpha for result in csaga.solve_path(X, Y, [0.01, 1, 0.1])] == [0.01, 1, 0.1]
 
 
+@pytest.mark.parametrize("harmful", [-5, -2000])
+def test_a_positive_path_starts_at_the_largest_positive_slope(harmful):
+    noise = np.random.default_rng(0).normal(size=(200, 6))
+    rows = np.linalg.qr(noise - noise.mean(axis=0))[0] * np.sqrt(200)
+    path = csaga.solve_path(rows, rows @ [1, 0.5, harmful, 0, 0, 0], loss="squared_error", l1_ratio=1, positive=True)
+    assert path[0].alpha == pytest.approx(1, rel=1e-3) and not path[0].coef.any() and path[1].coef.any()
+
+
 def test_a_callback_sees_each_epoch_and_can_stop(mode):
     seen = []
     result = csaga.solve(X, Y, callback=lambda now: seen.append(now) or now.epoch == 3, **mode)

@@ -230,11 +230,15 @@ def sweep(list shards, order, point, model, double inverse_n):
     return flips, progress
 
 
-def relax(list shards, order, table, double inverse_n, double overshoot):
+def relax(list shards, order, table, double imbalance, double inverse_n, double overshoot):
     """Move the margins along each column of `order` in turn, until minus its gradient is within its bounds.
 
-    `table` has rows for the first gradient, the two bounds, the diagonal, and the gradient as the sweep met it. A move
-    goes `overshoot` times as far as it must, if there is room between the bounds.
+    `table` has rows for the first gradient, the two bounds, the diagonal, the gradient as the sweep met it, and the
+    column's mean over the rows and over the curvatures. A move goes `overshoot` times as far as it must, if there is
+    room between the bounds.
+
+    `imbalance` is the intercept's gradient. A column counts as it will be once the intercept has had its turn, which
+    is to say centred: otherwise a common column and the intercept would undo each other's moves.
     """
     cdef Parts parts = Parts(shards)
     cdef int64_t k, e, size = parts.size, count = len(order)
@@ -244,13 +248,16 @@ def relax(list shards, order, table, double inverse_n, double overshoot):
     cdef const double* high = first + 2 * size
     cdef const double* diagonal = first + 3 * size
     cdef double* met = first + 4 * size
-    cdef double excess, beyond
+    cdef const double* sums = first + 5 * size
+    cdef const double* centres = first + 6 * size
+    cdef double excess, length
     with nogil:
         for k in range(count):
             e = which[k]
-            met[e] = first[e] + parts.slope(e) * inverse_n
+            met[e] = first[e] + parts.slope(e) * inverse_n - imbalance * centres[e]
             excess = shrink(-met[e], low[e], high[e])
             if excess != 0 and diagonal[e] > 0:
-                beyond = copysign(smaller((overshoot - 1) * fabs(excess), (high[e] - low[e]) / 2), excess)
-                parts.move(e, (excess + beyond) / diagonal[e])
+                length = excess + copysign(smaller((overshoot - 1) * fabs(excess), (high[e] - low[e]) / 2), excess)
+                parts.move(e, length / diagonal[e])
+                imbalance += length / diagonal[e] * sums[e]
     poll()

@@ -58,13 +58,17 @@ class Choice:
         self._run, self._n_iterations = self._run + work, self._n_iterations + 1
         self._turn, self._recent, self._gained = self._turn + work, self._recent + work, self._gained + gained
 
-    def note_fit(self, gained: float, work: float) -> None:
-        """A whole fit by epochs, with its set-up and proof, says best what the next alpha will cost.
+    def next_fit(self, gained: float, work: float | None) -> None:
+        """Between two alphas. `work` is the last fit's, if one way did all of it.
 
-        Unless the finish is clearly faster, they may spend on that what the finish would.
+        With their set-up and proof, that says best what epochs will cost. Unless the finish is clearly faster, they
+        may spend on the next fit what the finish would.
         """
-        self._epochs.pace, theirs = gained / work, self._finish.pace
-        self._begin_turn(gained / theirs if theirs and not self._finish.beats(self._epochs) else 0.0)
+        if self.is_finishing:
+            self._budget = self._turn
+        elif work and gained > 0:
+            self._epochs.pace, theirs = gained / work, self._finish.pace
+            self._begin_turn(gained / theirs if theirs and not self._finish.beats(self._epochs) else 0.0)
 
     def favours_finish(self, pace: float | None, outlook: Outlook) -> bool:
         """Before an epoch. `pace` is that of this fit's epochs, once there are a few."""
@@ -84,7 +88,7 @@ class Choice:
     def favours_epochs(self, outlook: Outlook) -> bool:
         """Before a step of the finish, once its allowance is spent."""
         quote, turn = outlook.finish, self._turn
-        self._begin_turn(max(min(2 * turn, _LONGEST_TURN * quote.step), quote.least))
+        self._begin_turn(max(min(2 * max(turn, quote.step), _LONGEST_TURN * quote.step), quote.least))
         if turn == 0:
             return False
         self._finish.pace = pace = max(self._gained, 0.0) / self._recent

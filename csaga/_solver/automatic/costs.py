@@ -60,7 +60,7 @@ def copy(source: Problem) -> float:
     return _COPYING * product(source)
 
 
-def repair(problem: Problem, n_sweeps: int = 8) -> float:
+def repair(problem: Problem, n_sweeps: int = 12) -> float:
     return 2 * copy(problem) + n_sweeps * (product(problem) + _PYTHON)
 
 

@@ -61,7 +61,7 @@ class Automatic(Runner):
     def _begin(self, working: WorkingSet, current: Evaluation, trend: Trend | None = None) -> None:
         self._stalled_at: Evaluation | None = None
         self._is_stalled, self._is_finishing_only = False, self._needs_finish()
-        self._first: tuple[float, float] | None = current.known_gap, self.work  # while one way has had the whole fit
+        self._first_gap, self._first_work, self._has_switched = current.known_gap, self.work, False
         self._taken_at = _log_error(current.known_gap, current.objective, self.tol)
         self._finish.restart()
         self._way.take_over(working, current, trend)
@@ -69,8 +69,9 @@ class Automatic(Runner):
     def retarget(self, problem: Problem) -> None:
         """Go on to another alpha, with the margins, table, working set and factorisation of this one."""
         old, working = self.evaluate(), self._way.working
-        if self._way is self._epochs and self._first is not None and self._first[0] > self.tol > 0:
-            self._choice.note_fit(math.log(self._first[0] / self.tol), self.work - self._first[1] + 1)
+        if self.tol > 0:
+            gained = math.log(max(self._first_gap / self.tol, 1.0))
+            self._choice.next_fit(gained, None if self._has_switched else self.work - self._first_work)
         answer = Answer(self.problem.penalty.alpha, old.point, old.proof.dual)
         trend = None if self._last_answer is None else answer.trend(self._last_answer, problem.penalty.alpha)
         super().__init__(problem, self.tol)
@@ -161,9 +162,11 @@ class Automatic(Runner):
 
     def _switch(self, outlook: Outlook) -> None:
         working, current, trend = self._way.leave()
-        distance, has_begun = _log_error(current.gap, current.objective, self.tol), trend is None
-        self._choice.switch(outlook, self._taken_at - distance if has_begun else math.inf)
-        self._taken_at, self._first = distance, None if has_begun else self._first
+        has_begun = trend is None
+        is_compared = has_begun and (self._finish.work > 0 or not outlook.finish.is_sure)  # which is worth a proof
+        distance = _log_error(current.gap if is_compared else current.known_gap, current.objective, self.tol)
+        self._choice.switch(outlook, self._taken_at - distance if is_compared else math.inf)
+        self._taken_at, self._has_switched = distance, has_begun
         self._way.take_over(working, current, trend)
 
     def _distance(self) -> float:

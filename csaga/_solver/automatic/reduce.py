@@ -16,7 +16,6 @@ _SAMPLED_ROWS = 9
 _NEARLY_CONSTANT = 0.01  # a spread below this share of a column's size costs Newton's method four digits
 _NEAR_THRESHOLD = 0.8  # a zero whose gradient is this share of its threshold may well move soon
 _SPARE_THRESHOLD, _SPARE = 0.3, 3  # a copy for Newton steps takes up to 3 times as many, down to this share
-_EPOCHS_SPARE = 0.65
 _SMALLEST_SET = 48  # coefficients
 _GROWTH = 2.5  # times the support
 _FIRST_SHARE = 0.25  # of the number of rows, which an L1 answer's support never passes: where epochs start
@@ -160,8 +159,7 @@ def select_for_epochs(old: WorkingSet, at: Evaluation) -> tuple[WorkingSet, bool
         is_held = old.places[np.searchsorted(old.places, wanted // n_outputs)] == wanted // n_outputs
     is_short = bool(np.any(scores[wanted[~is_held]] > 1))
     columns, outputs = np.divmod(wanted if is_short else wanted[is_held], n_outputs)
-    spare = _best(scores, _EPOCHS_SPARE, 2 * len(wanted)) if at.guide is not None else wanted
-    return _holding(old, columns, outputs, spare // n_outputs), is_short
+    return _holding(old, columns, outputs, columns), is_short
 
 
 def _scores(at: Evaluation) -> Array:

@@ -12,52 +12,71 @@ from csaga._native.finish import by_columns
 from csaga._native.proof import passes
 from csaga._problem.certificate import loss_conjugate
 from csaga._problem.evaluation import Evaluation
-from csaga._problem.problem import Shard
+from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Kept, Spread
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.finish.products import may_copy_columns, weighted_columns
 
 AFTER_REPAIR = 3.0  # times the slackness of duality.pyx: the gap that a few sweeps leave
-_OVERSHOOT = 1.25  # leaves room for the next columns' moves
-_MOST_SWEEPS = 32
+_OVERSHOOTS = np.minimum(np.linspace(1.3, 4.4, 32), 1.9)  # of each sweep: room for later moves, cheaper as they shrink
 
 
 def repaired(at: Evaluation, dual: Spread, gradient: Array, tol: float) -> tuple[Spread, float]:
     """`gradient` is the dual point's own. Returns a better point, or the same, and the work that this took."""
-    problem, penalty, n_rows = at.problem, at.problem.penalty, at.problem.data.n_rows
-    high = np.broadcast_to(penalty.l1 * penalty.factors(len(gradient) - 1), gradient.shape)
-    shares = penalty.pull(gradient) / np.where(high > 0, high, np.inf)
-    worst, kinks, allowed = shares.max() - 1, at.objective - at.loss, tol * at.objective
-    floor = at.objective + loss_conjugate(problem, dual)
-    if not (worst > 0 and floor + worst * kinks > 0.9 * allowed):
+    problem, kinks, allowed = at.problem, at.objective - at.loss, tol * at.objective
+    high = np.broadcast_to(problem.penalty.l1 * problem.penalty.factors(len(gradient) - 1), gradient.shape)
+    shares = problem.penalty.pull(gradient) / np.where(high > 0, high, np.inf)
+    worst = shares.max() - 1
+    least = at.objective + loss_conjugate(problem, dual) + worst * kinks  # about the gap, not relative
+    if not (worst > 0 and least > 0.9 * allowed):
         return dual, 0.0
     is_near = (shares > 1 - 4 * worst) | (high == 0)
-    is_near[-1] = penalty.fit_intercept
+    is_near[-1] = problem.penalty.fit_intercept
     places, outputs = np.divmod(np.flatnonzero(is_near), problem.n_outputs)
     if not may_copy_columns(problem, places):
         return dual, 0.0
 
-    dual, room = problem.shards.map(_room, dual)
-    columns, moments = problem.shards.map(weighted_columns, room, places, outputs)
-    is_coefficient = places < len(gradient) - 1
-    high = high[places, outputs]
-    low = np.where(is_coefficient & penalty.positive, -np.inf, -high)
-    table = np.array([gradient[places, outputs], low, high, moments[1] / n_rows, np.zeros(len(places))])
-    scale, intercepts, rng = (
-        1 / np.where(high > 0, high, np.inf),
-        np.flatnonzero(~is_coefficient),
-        np.random.default_rng(0),
-    )
-    for n_sweeps in range(2, _MOST_SWEEPS + 1, 2):  # noqa: B007 (it counts the work)
-        for _ in range(2):
-            order = np.append(rng.permutation(len(places) - len(intercepts)), intercepts)
-            by_columns.relax(columns.parts, order, table, 1 / n_rows, _OVERSHOOT)
-        found = problem.shards.map(_moved, dual, room, columns)
-        floor = at.objective + loss_conjugate(problem, found)
-        shrinking = kinks * np.max(np.abs(table[4] + np.clip(-table[4], low, high)) * scale)
-        if floor + shrinking <= allowed or (floor > allowed and shrinking < floor):
+    relaxation, n_sweeps = Relaxation(problem, dual, gradient, places, outputs), 0
+    for overshoots in _OVERSHOOTS.reshape(-1, 2):
+        worst, n_sweeps = [relaxation.sweep(overshoot) for overshoot in overshoots][-1], n_sweeps + len(overshoots)
+        found = relaxation.dual()
+        floor = at.objective + loss_conjugate(problem, found)  # the gap if nothing were left to shrink
+        if floor + worst * kinks < least:
+            dual, least = found, floor + worst * kinks
+        if least <= allowed or floor > max(allowed, worst * kinks):
             break
-    return found, costs.repair(problem, n_sweeps)
+    return dual, costs.repair(problem, n_sweeps)
+
+
+class Relaxation:
+    """On some coefficients, of which any intercepts are the last."""
+
+    def __init__(self, problem: Problem, dual: Spread, gradient: Array, places: Array, outputs: Array) -> None:
+        self._problem, self._rng, penalty = problem, np.random.default_rng(0), problem.penalty
+        self._first, self._room = problem.shards.map(_room, dual)
+        self._columns, moments = problem.shards.map(weighted_columns, self._room, places, outputs)
+        sums, squares = moments / problem.data.n_rows
+        is_coefficient = places < len(gradient) - 1
+        self._intercepts, self._imbalance = np.flatnonzero(~is_coefficient), float(gradient[-1, 0])
+        centres = np.zeros(len(places))
+        if penalty.fit_intercept and problem.n_outputs == 1:  # a softmax's move would unbalance every class
+            centres = is_coefficient * sums / max(squares[-1], 1e-300)
+        diagonal = np.maximum(squares - centres * sums, 1e-6 * squares)  # entries have seven digits
+        high = penalty.l1 * penalty.factors(len(gradient) - 1)[places, 0]
+        low, first = np.where(is_coefficient & penalty.positive, -np.inf, -high), gradient[places, outputs]
+        self._table = np.array([first, low, high, diagonal, first, sums, centres])
+
+    def sweep(self, overshoot: float) -> float:
+        """Returns the largest violation that it met, as a share of its column's threshold."""
+        _, low, high, _, met, _, _ = self._table
+        order = np.append(self._rng.permutation(len(met) - len(self._intercepts)), self._intercepts)
+        inverse_n = 1 / self._problem.data.n_rows
+        by_columns.relax(self._columns.parts, order, self._table, self._imbalance, inverse_n, overshoot)
+        self._imbalance = 0.0
+        return float(np.max(np.abs(met + np.clip(-met, low, high)) / np.where(high > 0, high, np.inf)))
+
+    def dual(self) -> Spread:
+        return self._problem.shards.map(_moved, self._first, self._room, self._columns)
 
 
 def _room(shard: Shard, dual: Array) -> tuple[Kept, Kept]:

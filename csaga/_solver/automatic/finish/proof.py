@@ -47,11 +47,13 @@ class Prover:
         def is_enough(bound: Bound) -> bool:
             return found.gap_to(bound.value - rounding) <= tol
 
-        dual = model.at.derivatives.map(_predicted, model.hessian.curvatures, moves)
+        def predicted() -> Spread:
+            return model.at.derivatives.map(_predicted, model.hessian.curvatures, moves)
+
         if problem.loss.is_quadratic:  # the prediction is exact, and the next step can use this gradient
             bounds = [lower_bound(problem, found.point, found.derivatives, found.gradient)]
         else:
-            bounds = [lower_bound(problem, found.point, dual)]
+            bounds = [lower_bound(problem, found.point, predicted())]
         work, gradient = 0.0, bounds[0].gradient
         if not is_enough(bounds[0]) and not self._systems.method.factorises:
             better, work = self._repaired(working, found, bounds[0])
@@ -59,7 +61,7 @@ class Prover:
         # If the point is good enough, the fault is the dual point's.
         if not any(map(is_enough, bounds)) and gain <= tol / 100:
             self._failures += 1
-            dual = self._refined(working, found, dual)
+            dual = self._refined(working, found, predicted())
             bounds.append(lower_bound(problem, found.point, dual))
             if not any(map(is_enough, bounds)):
                 pinned = _too_large(found, tol)

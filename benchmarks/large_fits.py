@@ -1,0 +1,77 @@
+"""The contests on real data of RCV1's size."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import csaga
+from asv_benchmarks.common import large_path, load
+from benchmarks.contest import TARGET, Contest, by_tolerance, hold, proved
+from benchmarks.many_fits import beside_adelie
+from benchmarks.peers import Problem, blitz, scikit_learn
+from benchmarks.timing import seconds
+
+_PATIENCE = 5.0  # times our time: a peer that has not arrived by then is given up
+_RELEASE_PATIENCE = 8.0
+_L1, _NO_INTERCEPT, _CYCLE, _LOOSE = {"l1_ratio": 1}, {"fit_intercept": False}, {"order": "shuffle-once"}, {"tol": 1e-4}
+FITS: dict[str, tuple[float, dict[str, Any]]] = {  # C, and solve's keywords
+    "flights, L1, C=0.3, no intercept": (0.3, _L1 | _NO_INTERCEPT),
+    "flights, L1, C=0.3, fixed cycle": (0.3, _L1 | _CYCLE),
+    "flights, elastic net, C=0.3": (0.3, {"l1_ratio": 0.5}),
+    "flights, lasso, C=0.1": (0.1, {"loss": "squared_error", **_L1}),
+    "flights, L2, C=1, fixed cycle": (1, _CYCLE),
+    "flights, L2, C=10": (10, {}),
+    "tib_text, L2, C=100, fixed cycle": (100, _CYCLE),
+    "tib_text, L1, C=10, no intercept": (10, _L1 | _NO_INTERCEPT),
+    "tib_text, L1, C=10, to 1e-4": (10, _L1 | _LOOSE),
+    "tib_text, L1, C=1": (1, _L1),
+    "imdb, L1, C=10, to 1e-4": (10, _L1 | _LOOSE),
+    "fashion, dense, multinomial, C=1, to 1e-4": (1, _LOOSE),
+}
+
+
+def large_release() -> Iterator[Contest]:
+    """Beside version 0.2, as it is and with its Newton steps off, in the Python that RELEASE_PYTHON names."""
+    for title, (cost, options) in FITS.items():
+        name = title.split(",")[0]
+        X, y = load(name)
+        options = {"alpha": 1 / (cost * len(y)), "order": "reshuffle", "tol": TARGET, **options}
+        ours = seconds(proved(partial(csaga.solve, X.toarray() if name == "fashion" else X, y, **options)))
+        limit, peers = _RELEASE_PATIENCE * ours, {}
+        for mode in ("epochs alone", "as it is"):
+            peers[f"0.2, {mode}"] = taken = _release(name, options, mode, limit)
+            limit = taken if isinstance(taken, float) else limit
+        contest = Contest("Large fits", title, {"SAGA": ours}, peers, given_up_at=_RELEASE_PATIENCE * ours)
+        print(contest, file=sys.stderr, flush=True)
+        yield contest
+
+
+def _release(name: str, options: dict[str, Any], mode: str, limit: float) -> float | str:
+    if not os.environ.get("RELEASE_PYTHON"):
+        raise SystemExit("this part needs RELEASE_PYTHON to name a Python that has csaga 0.2; `make race` makes one")
+    script = Path(__file__).with_name("release_fit.py")
+    arguments = [str(large_path(name)), json.dumps(options), mode, str(limit)]
+    return json.loads(subprocess.check_output([os.environ["RELEASE_PYTHON"], script, *arguments]))
+
+
+def large_l1() -> Iterator[Contest]:
+    for name, cost in [("imdb", 1), ("imdb", 10), ("flights", 0.3), ("tib_text", 1), ("tib_text", 10)]:
+        X, y = load(name)
+        problem = Problem(X, y, 1 / (cost * len(y)), 1)
+        longest = _PATIENCE * seconds(problem.ours)
+        peers = {
+            "Blitz": by_tolerance(partial(blitz, problem, 1.1 * longest), loosest=1e-2),
+            "liblinear": by_tolerance(partial(scikit_learn, "liblinear", False, problem, 1000), loosest=1e-3),
+        }
+        fits = {"SAGA": problem.ours}
+        yield hold("Large L1", f"{name}, C={cost:g}", fits, peers, problem.error(1e-8), repeats=1, longest=longest)
+
+
+def large_paths() -> Iterator[Contest]:
+    for name, ratio in {"imdb": 0.002, "flights": 0.005}.items():
+        yield beside_adelie("Large path", f"{name}, down to {ratio:g}", *load(name), "log_loss", ratio, repeats=1)
