@@ -70,7 +70,7 @@ class Options:
 
     @property
     def is_automatic(self) -> bool:
-        """Whether the automatic mode runs. Anything else is a textbook method, on one thread and on X as it was given."""
+        """Anything else is a textbook method, on one thread and on X as it was given."""
         return self.step_size == "auto" and self.method in ("saga", "point-saga", "auto")
 
     def data(self, X: MatrixLike, sample_weight: Any = None) -> Data:

@@ -11,12 +11,11 @@ from typing import NamedTuple
 from csaga._solver.automatic.way import Quote
 
 _HOPED_GAIN = math.log(4)  # of an epoch, before any is measured
-_SHORTEST_TURN = 6  # epochs: the first few say more of their start than of their pace
+_TURN = 6  # iterations that show a pace: the first few say more of their start
 _STAKE = 0.25  # a trial on a guess may cost this share of the leader's work: both of what it did, and has left to do
 _CLEARLY = 1.5  # times the other pace: measurements are noisy, and a switch has its own cost
 _LONGEST_WAIT = 100  # epochs, however cheap: max_iter counts them
 _HORIZON = 1000  # epochs: a pace that would need more counts as none
-_LONGEST_TURN = 8  # steps of the finish between two looks at its pace
 
 
 class Outlook(NamedTuple):
@@ -52,7 +51,7 @@ class Choice:
 
     @property
     def has_had_a_turn(self) -> bool:
-        return self._n_iterations >= _SHORTEST_TURN
+        return self._n_iterations >= _TURN
 
     def spend(self, work: float, gained: float) -> None:
         self._run, self._n_iterations = self._run + work, self._n_iterations + 1
@@ -88,12 +87,12 @@ class Choice:
     def favours_epochs(self, outlook: Outlook) -> bool:
         """Before a step of the finish, once its allowance is spent."""
         quote, turn = outlook.finish, self._turn
-        self._begin_turn(max(min(2 * max(turn, quote.step), _LONGEST_TURN * quote.step), quote.least))
+        self._begin_turn(max(min(2 * max(turn, quote.step), _TURN * quote.step), quote.least))
         if turn == 0:
             return False
         self._finish.pace = pace = max(self._gained, 0.0) / self._recent
         self._gained, self._recent = self._gained / 2, self._recent / 2  # the gap after one short solve is erratic
-        trial = outlook.setup + _SHORTEST_TURN * outlook.epoch
+        trial = outlook.setup + _TURN * outlook.epoch
         if outlook.to_go <= _CLEARLY * pace * trial:
             return False
         # Factorised steps gain little at first and then all at once, so only epochs that would soon be done beat them.
@@ -117,7 +116,7 @@ class Choice:
             self._begin_turn(max(stake, outlook.finish.least))
         else:
             self._begin_turn(min(stake, outlook.to_go / (leaving.pace or 1e-300)))
-        self._first_budget = max(self._budget, _SHORTEST_TURN * outlook.epoch)
+        self._first_budget = max(self._budget, _TURN * outlook.epoch)
         self._run, self._n_iterations, self._recent, self._gained = 0.0, 0, 0.0, 0.0
 
     def _begin_turn(self, budget: float) -> None:

@@ -18,7 +18,6 @@ from csaga._problem.problem import Problem, Shard
 
 _LARGE = 8.0  # a column whose mean square passes this many typical squared entries is scaled down
 _SMALL = 30.0  # one whose squared entries are this many times below that is scaled up
-_PENALTY_HELD = 10.0  # times l2: no column is scaled up beyond where the penalty alone would hold it
 _NEARLY_EQUAL = (1 / 16, 2.0)  # ratios to the typical stiffness within which one step serves all columns
 INTERCEPT_SHARE = 0.25  # of the columns' relative step; large, since it stands in for centring sparse columns
 _WELL_CONDITIONED = 8.0  # L / (n l2) up to which one step is quick, however the columns are scaled
@@ -143,8 +142,7 @@ class ColumnSteps(Steps):
         entry = own * interval + 1e-300
         counts = statistics.count * self._live
         self._typical = _LARGE * math.exp(counts @ np.log(entry) / max(counts.sum(), 1))
-        floor = np.maximum(np.minimum(self._typical, _SMALL * entry), _PENALTY_HELD * self._l2)
-        self._stiffness = np.maximum(own, floor)
+        self._stiffness = np.maximum(own, np.minimum(self._typical, _SMALL * entry))
         if problem.penalty.l1 > 0:
             frequency = np.log(np.maximum(statistics.count, 1))
             self._stiffness *= np.exp((frequency - counts @ frequency / max(counts.sum(), 1)) / 2)

@@ -7,7 +7,7 @@ from csaga._base.threads import check_cancelled
 from csaga._base.types import Array
 from csaga._native.finish import dense
 
-_JITTER = 1e-14  # added to a unit diagonal, and raised until the factorisation succeeds
+JITTER = 1e-14  # added to a unit diagonal, and raised until the factorisation succeeds
 _WORTH_UPDATING = 0.25  # a factor that would change by more than this share is made anew
 
 
@@ -17,7 +17,7 @@ class Cholesky:
     def __init__(self, matrix: Array) -> None:
         self._matrix, self._scale = matrix, np.ones(len(matrix))
         self._members, self._upper = np.empty(0, np.int64), np.empty((0, 0))
-        self._jitter = _JITTER
+        self._jitter = JITTER
 
     def renumber(self, matrix: Array, targets: Array) -> None:
         """`targets` has each row's number in the new matrix, or -1 if it is gone."""
@@ -31,7 +31,7 @@ class Cholesky:
         old, self._scale = self._scale, 1 / np.sqrt(diagonal)
         if not np.array_equal(old[self._members], self._scale[self._members]):
             self._truncate(0)
-            self._jitter = _JITTER
+            self._jitter = JITTER
         stale = np.flatnonzero(~face[self._members])
         is_new = face.copy()
         is_new[self._members] = False

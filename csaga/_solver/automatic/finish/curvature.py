@@ -4,14 +4,13 @@ import numpy as np
 
 from csaga._base.types import Array
 from csaga._native.proof import passes
-from csaga._problem.evaluation import Evaluation
+from csaga._problem.evaluation import NOISE, Evaluation
 from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
 
 _DAMPING = 1e-12  # keeps a step finite where every row's loss is straight: see batch_curvatures in losses.pxd
-_FULL_STEP = 0.9
+_FULL_STEP = 0.9  # a shorter one overshot
 _FADING = 0.25  # of a floor, in each step
-_END_GAME = 1e-3  # below this gain floors fade faster, since a proof needs the true curvatures
 
 
 class Curvatures:
@@ -40,8 +39,8 @@ class Curvatures:
             arguments = start.margins, start.derivatives, curvatures, moves, min(1.0, 4 * length), self._floors
             self._floors = start.problem.shards.map(_secants, *arguments)
         elif self._floors is not None:
-            haste = min(max(gain / _END_GAME, 0.0), 1.0)
-            self._floors = self._floors.map(_faded, _FADING * haste) if haste > 0.01 else None
+            # They fade faster towards the end, since a proof needs the true curvatures.
+            self._floors = self._floors.map(_faded, min(_FADING, gain**0.5)) if gain > NOISE else None
 
 
 def relative_moves(curvatures: Array, moves: Array) -> Array:

@@ -20,7 +20,6 @@ from csaga._solver.automatic.reduce import WorkingSet
 _CHUNK = 2**16  # numbers in a dense block of rows, which stays in cache
 _MOST_ROUNDS = 30
 _MOST_SWEEPS = 8  # in a round; they find the signs, and leave the values to the factor
-_MOST_UNKNOWN = 0.6  # a matrix that lacks more than this share for a new working set is made anew
 STALE = 0.03  # a matrix serves until the rows' curvatures have changed by this share
 
 
@@ -42,7 +41,7 @@ class Gram(Hessian):
 
     def follow(self, working: WorkingSet, curvatures: Spread) -> bool:
         unknown, (change, total) = self.unknown_share(working), curvatures.map(_change, self.curvatures)
-        if not (unknown < _MOST_UNKNOWN and change <= STALE * total):
+        if not (unknown < 1 and change <= STALE * total):
             return False
         if unknown:
             self.renumber(working.problem, working.entries, working.sources_in(self.working))

@@ -12,13 +12,13 @@ from csaga._base.types import Array
 from csaga._problem.design import Design
 from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Spread
+from csaga._solver.automatic.finish.cholesky import JITTER
 from csaga._solver.automatic.finish.direct import weighted_gram
 from csaga._solver.automatic.finish.model import Model
 
 # A column whose curvature is this many times the typical one, relative to its penalty, is given a higher penalty
 # here. That keeps it from swamping the others, covers unpenalised ones, and costs one more step of the iteration.
 _DOMINANT = 1e4
-_JITTER = 1e-15
 
 
 class Woodbury:
@@ -50,7 +50,7 @@ class Woodbury:
         for root, kernel in zip(self._roots.transpose(1, 0, 2), self._kernels / l2, strict=True):
             system += np.multiply.outer(root, root) * kernel[:, None, :, None]
         system = system.reshape(n_rows * n_outputs, -1)
-        diagonal, jitter, failed = 1 + system.diagonal(), _JITTER, True
+        diagonal, jitter, failed = 1 + system.diagonal(), JITTER, True
         while failed:
             if not jitter < 1e3:
                 raise FloatingPointError("the Hessian overflowed")

@@ -22,7 +22,7 @@ from csaga._solver.automatic.way import Finish, Quote, Trend
 _WORTH = 0.1  # a search for the support ends when a round adds less than this share to the decrease
 _PATIENCE = 4  # steps without any progress, after which it has stalled
 _IMPOSSIBLE_GAIN, _DAMPINGS = 100.0, (1e-12, 1e-9, 1e-6, 1e-3, 0.0)
-_LONG_STEP = 1.25
+_LONG_STEP = 1.25  # a search that goes this far beyond the plan has found a flat way on
 _NEARLY_DONE = 0.02  # a gain below which the working set is probably complete
 _CLEAR = 1e7  # times its rounding: a gain that a difference of margins measures well enough for the proof
 

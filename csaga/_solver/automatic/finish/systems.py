@@ -19,7 +19,7 @@ from csaga._solver.automatic.reduce import WorkingSet
 
 _FEWEST_PRODUCTS, _MOST_PRODUCTS = 12, 500  # that a step is allowed; the second lets max_iter bound the work
 _TYPICAL_STEPS = 6  # of a fit
-_FALLBACK = 3.0
+_FALLBACK = 3.0  # times an iterative step's price: a factorisation that cheap bounds what a hard system can cost
 
 
 class Method(NamedTuple):
