@@ -113,7 +113,7 @@ cdef int csr_create(
         return NULL_POINTER
     if value_type not in (FLOAT32, FLOAT64) or index_type not in (INT32, INT64):
         return BAD_TYPE
-    cdef int layout = (value_type == FLOAT32) * _rows.FLOAT32 + (index_type == INT64) * _rows.INT64
+    cdef int layout = (value_type == FLOAT32) * _rows.SINGLE_VALUES + (index_type == INT64) * _rows.WIDE_INDICES
     cdef _rows.Matrix X = _rows.Matrix(values, indices, indptr, n_rows, n_columns, layout)
     cdef int status = check_matrix(&X, n_stored)
     if status:
@@ -250,9 +250,9 @@ cdef int fit(
         try:
             from csaga._solver.from_buffers import fit_buffers
 
-            index_type = "i8" if problem.X.layout & _rows.INT64 else "i4"
+            index_type = "i8" if problem.X.layout & _rows.WIDE_INDICES else "i4"
             arrays = (
-                borrowed(problem.X.values, n_stored, "f4" if problem.X.layout & _rows.FLOAT32 else "f8"),
+                borrowed(problem.X.values, n_stored, "f4" if problem.X.layout & _rows.SINGLE_VALUES else "f8"),
                 borrowed(problem.X.indices, n_stored, index_type),
                 borrowed(problem.X.indptr, n + 1, index_type),
             )

@@ -3,6 +3,7 @@
 import ctypes as c
 import json
 import re
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
@@ -218,3 +219,17 @@ def test_the_tuned_fit_starts_warm_and_says_what_went_wrong():
     ]:
         assert_equal(tuned(X, y, **changes)[:2], (status, np.zeros(12)))
     assert create_solver(X, y, loss=6)[0] == K.BAD_METHOD
+
+
+def test_the_headers_compile_beside_the_names_that_windows_takes():
+    headers = sorted(Path(csaga.__file__).parent.rglob("*.h"))
+    types = [f"typedef {sign}int{bits}_t {sign.upper()}INT{bits};" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+    taken = [
+        "typedef float FLOAT;",
+        "typedef double DOUBLE;",
+        *(f"#define {name}" for name in ("near", "far", "IN", "OUT")),
+    ]
+    source = "\n".join(["#include <stdint.h>", *types, *taken, *(f'#include "{header}"' for header in headers)])
+    command = ["cc", "-fsyntax-only", *(f"-I{header.parent}" for header in headers), "-x", "c", "-"]
+    done = subprocess.run(command, input=source, text=True, capture_output=True)
+    assert len(headers) > 5 and done.returncode == 0, done.stderr

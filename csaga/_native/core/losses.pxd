@@ -69,8 +69,8 @@ cdef extern from "vector_math.h" nogil:
         double total = 0;
         SIMD_SUM(total) for (int64_t i = 0; i < count; i++) {
             double mean = z[i] > LARGEST_LOG_MEAN ? INFINITY : decay_of(z[i]);
-            double t = z[i] - log_of(y[i]), near = y[i] * exp_beyond_line(t);
-            total += weight[i] * (fabs(t) < 0.1 ? near : mean - y[i] - y[i] * t);
+            double t = z[i] - log_of(y[i]), close = y[i] * exp_beyond_line(t);
+            total += weight[i] * (fabs(t) < 0.1 ? close : mean - y[i] - y[i] * t);
             z[i] = weight[i] * (mean - y[i]);
         }
         return total;
@@ -81,8 +81,8 @@ cdef extern from "vector_math.h" nogil:
         SIMD_SUM(total) for (int64_t i = 0; i < n; i++) {
             double r = scale * m[i] / larger(weight[i], 1e-300), mean = larger(y[i] + r, 0);
             double t = log_near_one(larger(mean, 1e-300) / larger(y[i], 1e-300), r / larger(y[i], 1e-300));
-            double near = r * (log_of(y[i]) + t) - y[i] * exp_beyond_line(t);
-            total += weight[i] * (fabs(r) < 0.09 * y[i] ? near : mean * log_of(mean) - y[i] * log_of(y[i]) - r);
+            double close = r * (log_of(y[i]) + t) - y[i] * exp_beyond_line(t);
+            total += weight[i] * (fabs(r) < 0.09 * y[i] ? close : mean * log_of(mean) - y[i] * log_of(y[i]) - r);
         }
         return total;
     }

@@ -12,7 +12,7 @@
 #endif
 
 /* A layout is a sum of these flags; 0 is CSR with float64 values and int32 indices. */
-enum { FLOAT32 = 1, INT64 = 2, DENSE = 4, UINT16 = 8 }; /* UINT16 narrows the indices only, not indptr */
+enum { SINGLE_VALUES = 1, WIDE_INDICES = 2, DENSE = 4, NARROW_INDICES = 8 }; /* NARROW_INDICES narrows the indices only, not indptr */
 
 enum { BATCH = 64 }; /* rows whose losses are vectorised together; they are still in cache for the gradient */
 enum { LANES = 8 }; /* outputs in a panel: their single-precision u and g fill one cache line */
@@ -34,18 +34,18 @@ typedef struct {
 } Row;
 
 INLINE int64_t index_at(const void *indices, int64_t k, int layout) {
-    return layout & INT64 ? ((const int64_t *)indices)[k] : ((const int32_t *)indices)[k];
+    return layout & WIDE_INDICES ? ((const int64_t *)indices)[k] : ((const int32_t *)indices)[k];
 }
 
 INLINE int64_t column_at(Row row, int64_t k) {
-    if (row.layout & UINT16) return ((const uint16_t *)row.indices)[k];
+    if (row.layout & NARROW_INDICES) return ((const uint16_t *)row.indices)[k];
     return row.layout & DENSE ? k : index_at(row.indices, k, row.layout);
 }
 
-INLINE int64_t index_size(int layout) { return layout & UINT16 ? 2 : layout & INT64 ? 8 : 4; }
+INLINE int64_t index_size(int layout) { return layout & NARROW_INDICES ? 2 : layout & WIDE_INDICES ? 8 : 4; }
 
 INLINE double value_at(Row row, int64_t k) {
-    return row.layout & FLOAT32 ? ((const float *)row.values)[k] : ((const double *)row.values)[k];
+    return row.layout & SINGLE_VALUES ? ((const float *)row.values)[k] : ((const double *)row.values)[k];
 }
 
 INLINE int64_t row_start(const Matrix *X, int64_t i) {
@@ -57,7 +57,7 @@ INLINE Row row_of(const Matrix *X, int64_t i) {
     Row row;
     row.layout = X->layout;
     row.length = row_start(X, i + 1) - start;
-    row.values = (const char *)X->values + start * (X->layout & FLOAT32 ? 4 : 8);
+    row.values = (const char *)X->values + start * (X->layout & SINGLE_VALUES ? 4 : 8);
     row.indices = X->layout & DENSE ? 0 : (const char *)X->indices + start * index_size(X->layout);
     row.later = 0, row.n_later = 0;
     return row;
@@ -65,7 +65,7 @@ INLINE Row row_of(const Matrix *X, int64_t i) {
 
 /* Wide rows wait for their columns' state, which no cache holds and no hardware can foresee. */
 enum { CACHED_COLUMNS = 1 << 16, LOOK_AHEAD = 64 };
-INLINE int is_wide(const Matrix *X) { return !(X->layout & (DENSE | UINT16)) && X->n_columns > CACHED_COLUMNS; }
+INLINE int is_wide(const Matrix *X) { return !(X->layout & (DENSE | NARROW_INDICES)) && X->n_columns > CACHED_COLUMNS; }
 
 /* row_of, for a loop over the rows in stored order. */
 INLINE Row streamed_row(const Matrix *X, int64_t i) {
@@ -102,7 +102,7 @@ INLINE void prefetch_bytes(const void *start, int64_t size) {
 
 /* Fetches what follows entry k in storage. The hardware would too, but it stops at each page's end. */
 INLINE void prefetch_stream(Row row, int64_t k) {
-    PREFETCH((const char *)row.values + (k + 512) * (row.layout & FLOAT32 ? 4 : 8));
+    PREFETCH((const char *)row.values + (k + 512) * (row.layout & SINGLE_VALUES ? 4 : 8));
     if (!(row.layout & DENSE)) PREFETCH((const char *)row.indices + (k + 512) * index_size(row.layout));
 }
 
@@ -113,12 +113,12 @@ INLINE void prefetch_after(Row row) {
 
 INLINE void prefetch_row(const Matrix *X, int64_t i) {
     Row row = row_of(X, i);
-    prefetch_bytes(row.values, row.length * (X->layout & FLOAT32 ? 4 : 8));
+    prefetch_bytes(row.values, row.length * (X->layout & SINGLE_VALUES ? 4 : 8));
     if (!(X->layout & DENSE)) prefetch_bytes(row.indices, row.length * index_size(X->layout));
 }
 
 INLINE void prefetch_row_start(const Matrix *X, int64_t i) {
-    if (!(X->layout & DENSE)) PREFETCH((const char *)X->indptr + i * (X->layout & INT64 ? 8 : 4));
+    if (!(X->layout & DENSE)) PREFETCH((const char *)X->indptr + i * (X->layout & WIDE_INDICES ? 8 : 4));
 }
 
 INLINE double larger(double a, double b) { return a > b ? a : b; }

@@ -3,10 +3,10 @@ from libc.stdint cimport int64_t
 
 cdef extern from "row_loops.h" nogil:
     enum:
-        FLOAT32
-        INT64
+        SINGLE_VALUES
+        WIDE_INDICES
         DENSE
-        UINT16
+        NARROW_INDICES
 
     ctypedef struct Matrix:
         const void* values

@@ -3,7 +3,7 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, 
 from cpython.exc cimport PyErr_CheckSignals
 
 from csaga._native.core.losses cimport built_in
-from csaga._native.core.rows cimport DENSE, FLOAT32, INT64, UINT16, row_start, variant_for
+from csaga._native.core.rows cimport DENSE, SINGLE_VALUES, WIDE_INDICES, NARROW_INDICES, row_start, variant_for
 
 from csaga._base.threads import check_cancelled
 
@@ -67,13 +67,13 @@ cdef class MatrixView:
         self.X.indices = address(indices)
         self.X.indptr = address(indptr)
         self.X.n_rows, self.X.n_columns = shape
-        self.X.layout = FLOAT32 if values.itemsize == 4 else 0
+        self.X.layout = SINGLE_VALUES if values.itemsize == 4 else 0
         if indices is None:
             self.X.layout |= DENSE
         elif indices.itemsize == 8:
-            self.X.layout |= INT64
+            self.X.layout |= WIDE_INDICES
         elif indices.itemsize == 2:
-            self.X.layout |= UINT16
+            self.X.layout |= NARROW_INDICES
         self.variant = variant_for(self.X.layout)
 
     cdef int64_t rows_between_signals(self, int64_t n_outputs) noexcept:

@@ -2,8 +2,8 @@
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
 
 from csaga._native.core.rows cimport (
-    FLOAT32, PREFETCH, Matrix, Row, column_at, prefetch_after, prefetch_row, prefetch_row_start, row_of, row_start,
-    value_at
+    PREFETCH, SINGLE_VALUES, Matrix, Row, column_at, prefetch_after, prefetch_row, prefetch_row_start, row_of,
+    row_start, value_at
 )
 from csaga._native.core.views cimport FETCH_AHEAD, MatrixView, address, doubles, integers, poll
 
@@ -68,7 +68,7 @@ cdef inline int64_t copy_row(Job* job, Row row, int64_t at, bint is_narrow, bint
             (<uint16_t*>job.indices)[at + e] = column
         else:
             (<int32_t*>job.indices)[at + e] = column
-        if row.layout & FLOAT32:
+        if row.layout & SINGLE_VALUES:
             (<float*>job.values)[at + e] = value_at(row, k)
         else:
             (<double*>job.values)[at + e] = value_at(row, k)

@@ -73,13 +73,13 @@ INLINE void read_panel(
         int64_t j = J_AT(k);
         const double *levels = c->fields + j * (K + 1);
         double x = c->centre ? X_AT(k) - c->centre[j] : X_AT(k), high = c->centre ? c->l1 * c->factor[j] : c->l1;
-        double scaled = x * levels[K], square = scaled * x, near = high - push * fabs(x), low = c->low_sign - high;
+        double scaled = x * levels[K], square = scaled * x, nearly = high - push * fabs(x), low = c->low_sign - high;
         if (!first && !(row.layout & DENSE) && k + 6 < row.length)
             prefetch_bytes(c->fields + J_AT(k + 6) * (K + 1), 8 * K + 8);
         SIMD for (int o = 0; o < size; o++) {
             double level = drifts ? levels[first + o] + c->time * c->drift[j * K + first + o] : levels[first + o];
             sums[o] += scaled * (thresholds ? shrink(level, low, high) : level);
-            squares[o] += !thresholds || fabs(level) >= near ? square : 0;
+            squares[o] += !thresholds || fabs(level) >= nearly ? square : 0;
         }
     }
     for (int o = 0; o < size; o++) margins[first + o] = sums[o], reaches[first + o] = squares[o];
