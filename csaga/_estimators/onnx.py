@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from csaga._estimators.classifier import Classifier
+from csaga._estimators.onnx_wrappers import check_wrappers
 from csaga._estimators.public import ESTIMATORS
 
 
@@ -13,6 +14,7 @@ def register_onnx_converters() -> None:
 
     A regressor's graph has one output, its prediction without any offset. A classifier's has the labels, and then the
     probabilities, or the margins if the loss has none, as a matrix with a column for each class.
+    A meta-estimator whose graph would differ from it is refused with a NotImplementedError.
 
     Examples
     --------
@@ -28,7 +30,7 @@ def register_onnx_converters() -> None:
     except ImportError:
         raise ImportError("ONNX export needs skl2onnx: install it, or csaga's `onnx` extra") from None
     for name, kind in ESTIMATORS.items():
-        options = {"zipmap": [False]} if issubclass(kind, Classifier) else None
+        options = {"zipmap": [False], "raw_scores": [False, True]} if issubclass(kind, Classifier) else None
         update_registered_converter(kind, f"Csaga{name}", _shapes, _convert, parser=_parse, options=options)
 
 
@@ -63,12 +65,25 @@ def _shapes(operator: Any) -> None:
         operator.outputs[0].type.shape = shape if model._scheme == "multilabel" else [n_rows]
 
 
+def _columns(operator: Any) -> list[Any]:
+    """A data frame arrives as one input for each column, in the frame's order, which need not be the model's."""
+    model, parts = operator.raw_operator, list(operator.inputs)
+    widths: list[Any] = [part.type.shape[-1] if len(part.type.shape) > 1 else None for part in parts]
+    if all(isinstance(width, int) for width in widths) and sum(widths) != model.n_features_in_:
+        raise ValueError(f"the graph gives {sum(widths)} columns to a model of {model.n_features_in_}")
+    by_name, names = {part.raw_name: part for part in parts}, list(getattr(model, "feature_names_in_", []))
+    return [by_name[name] for name in names] if set(names) == set(by_name) else parts
+
+
 def _convert(scope: Any, operator: Any, container: Any) -> None:
     from onnx import TensorProto
     from onnx.helper import np_dtype_to_tensor_dtype
-    from skl2onnx.common.data_types import guess_numpy_type
+    from skl2onnx.common.data_types import Int64TensorType, guess_numpy_type
 
     model, dtype = operator.raw_operator, np.dtype(guess_numpy_type(operator.outputs[-1].type))
+    if dtype.kind != "f":
+        raise NotImplementedError(f"a meta-estimator's graph would round its scores to {dtype}: give it float input")
+    check_wrappers(model, [other.raw_operator for other in scope.operators.values()])
     code = np_dtype_to_tensor_dtype(dtype)
 
     def constant(value: Any, kind: Any = dtype) -> str:
@@ -86,7 +101,7 @@ def _convert(scope: Any, operator: Any, container: Any) -> None:
     coef, intercept = np.atleast_2d(model._dense_coef()), np.atleast_1d(model.intercept_)
     if isinstance(model, Classifier) and model._scheme == "binary":
         coef, intercept = np.vstack([-coef, coef]), np.append(-intercept, intercept)
-    rows = node("Cast", operator.inputs[0].full_name, to=code)
+    rows = node("Concat", *(node("Cast", part.full_name, to=code) for part in _columns(operator)), axis=1)
     margins = node("Add", node("MatMul", rows, constant(coef.T)), constant(intercept))
     if not isinstance(model, Classifier):
         node("Exp" if model.loss == "poisson" else "Identity", margins, output=operator.outputs[0])
@@ -96,12 +111,14 @@ def _convert(scope: Any, operator: Any, container: Any) -> None:
         node("Cast", node("Greater", margins, constant(0)), output=operator.outputs[0], to=TensorProto.INT64)
     else:
         labels = _labels(model)
+        if labels.dtype == object and isinstance(operator.outputs[0].type, Int64TensorType):
+            labels = np.arange(len(labels))  # for a meta-estimator, which names the classes itself
         choices = constant([text.encode() for text in labels] if labels.dtype == object else labels, labels.dtype)
         node("Gather", choices, node("ArgMax", margins, axis=1, keepdims=0), output=operator.outputs[0], axis=0)
-    scores = margins
-    if model._scheme == "multinomial":
+    scores, is_raw = margins, container.get_options(model, {"raw_scores": False})["raw_scores"]
+    if model._scheme == "multinomial" and not is_raw:
         scores = node("Softmax", margins, axis=1)
-    elif hasattr(model, "predict_proba"):
+    elif hasattr(model, "predict_proba") and not is_raw:
         if model.loss == "log_loss":  # Sigmoid is approximate in the tail, where a row that no class claims lies
             scores = node("Reciprocal", node("Add", node("Exp", node("Neg", margins)), constant(1)))
         else:

@@ -1,4 +1,4 @@
-"""What scikit-learn's own tools, pandas and ONNX expect of an estimator."""
+"""What scikit-learn's own tools and pandas expect of an estimator."""
 
 import io
 import os
@@ -7,17 +7,13 @@ import time
 import tracemalloc
 
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-import skl2onnx
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import make_problem
 from sklearn.ensemble import BaggingClassifier
 from sklearn.feature_selection import SelectFromModel
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 import csaga
 from csaga import SAGAClassifier, SAGARegressor
@@ -107,7 +103,7 @@ def test_sparsify_changes_no_prediction_and_is_saved(kind, y):
     assert sp.issparse(loaded.coef_) and loaded.coef_.nnz == np.count_nonzero(coef) < coef.size
     for rows in (X, sp.csr_array(X)):
         (assert_array_equal if kind is SAGAClassifier else assert_allclose)(loaded.predict(rows), expected)
-        assert loaded.predict(rows).shape == expected.shape
+        assert (loaded.predict(rows).shape, loaded.predict(rows).dtype) == (expected.shape, expected.dtype)
     assert_array_equal(loaded.densify().coef_, coef, strict=True)
     assert_allclose(model.fit(X, y).coef_, coef, atol=1e-9)
 
@@ -152,30 +148,3 @@ def test_scikit_learns_callbacks_see_each_iteration_and_can_stop(options):
     model = SAGAClassifier(**options).set_callbacks(Watcher()).fit(X, NAMES)
     inner = [("iteration", None)] * 6 + [("output", None)] * 3 if options else [("iteration", True)] * 2
     assert events == ["setup", *inner, ("fit", True), "teardown"] and set(model.n_iter_) == {2}
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize(
-    ("model", "y"),
-    [
-        (SAGAClassifier(), NAMES),
-        (SAGAClassifier(), CLASSES == 1),
-        (csaga.CSAGAClassifier(multi_class="ovr"), 2 * CLASSES + 5),
-        (SAGAClassifier(loss="modified_huber"), NAMES),
-        (SAGAClassifier(loss="hinge"), NAMES),
-        (SAGAClassifier(), np.eye(3, dtype=int)[CLASSES]),
-        (csaga.SAGARegressorCV(), CLASSES),
-        (SAGARegressor(loss="poisson"), CLASSES),
-        (SAGARegressor(), X[:, :2] + X[:, 2:4]),
-    ],
-)
-def test_onnx_gives_the_same_predictions(model, y, dtype):
-    csaga.register_onnx_converters()
-    pipeline, rows = make_pipeline(StandardScaler(), model).fit(X, y), X.astype(dtype)
-    session = onnxruntime.InferenceSession(skl2onnx.to_onnx(pipeline, rows[:1]).SerializeToString())
-    first, *scores = session.run(None, {"X": rows})
-    if not scores:
-        assert_allclose(first, pipeline.predict(X).reshape(300, -1), atol=1e-4)
-        return
-    assert_array_equal(first, pipeline.predict(X))
-    assert_allclose(scores[0], getattr(pipeline, "predict_proba", pipeline.decision_function)(X), atol=1e-4)
