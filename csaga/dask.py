@@ -1,7 +1,9 @@
 """LIBSVM files as Dask arrays. It needs the `dask` extra."""
 
-import glob
+import errno
 import os
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,9 @@ import scipy.sparse as sp
 from csaga._base import checks
 from csaga._io.libsvm import MAX_INDEX, Reader
 from csaga._io.pile import Table
-from csaga._io.ranges import ranges_of, read_range
-from csaga._problem.cluster import da, dask
+from csaga._io.ranges import File, ranges_of, read_range
+from csaga._problem.cluster import da, dask, distributed
+from csaga._problem.spread import freeing_workers, owned
 
 __all__ = ["load_libsvm"]
 
@@ -24,6 +27,7 @@ def load_libsvm(
     *,
     blocksize: int | str = "64 MiB",
     max_index: int = MAX_INDEX,
+    storage_options: dict[str, Any] | None = None,
 ) -> tuple[Any, Any]:
     """Read LIBSVM files in blocks, on the workers, with one index base and one width for all.
 
@@ -31,8 +35,10 @@ def load_libsvm(
 
     Parameters
     ----------
-    paths : path, pattern or list of them
-        Every worker must see the files under these names. A pattern's matches are taken in sorted order.
+    paths : path, URL, pattern or list of them
+        Anything that fsspec opens, such as ``"s3://bucket/part-*.svm"``. The client lists the files and reads the start
+        of each, and any worker may read any part, so all of them must see the files under these names. A pattern's
+        matches are taken in sorted order.
     n_features : int, optional
         The matrix's width. By default it is just enough for the largest index.
     zero_based : bool or "auto"
@@ -43,6 +49,8 @@ def load_libsvm(
         Bytes of text for each block. A compressed file, or one with a header line, is one block.
     max_index : int
         Without `n_features`, an index above this is an error.
+    storage_options : dict, optional
+        For fsspec's file system, such as its credentials.
 
     Returns
     -------
@@ -62,15 +70,23 @@ def load_libsvm(
     """
     size = checks.integer("blocksize", dask.utils.parse_bytes(blocksize), at_least=1)
     reader = Reader(n_features, zero_based, dtype, max_index=max_index, n_threads=1)
-    ranges = [part for path in _expanded(paths) for part in ranges_of(path, size)]
-    tables = dask.persist(*(dask.delayed(read_range, pure=False)(reader, *part) for part in ranges))
+    ranges = [part for file in _files(paths, storage_options or {}) for part in ranges_of(file, size)]
+    with freeing_workers():
+        return _arrays(reader, ranges)
+
+
+def _arrays(reader: Reader, ranges: list[Any]) -> tuple[Any, Any]:
+    n_features, dtype = reader.n_features, reader.dtype
+    tables = dask.persist(*(dask.delayed(partial(read_range, reader, *part), pure=False)() for part in ranges))
+    for future in distributed.futures_of(tables):
+        owned(future)
     rows, bases, ends = zip(*dask.compute(*(dask.delayed(_extent)(table) for table in tables)), strict=True)
     if sum(rows) == 0:
-        raise ValueError(f"{ranges[0][0]}: the files are empty: they have no data lines")
+        raise ValueError(f"{ranges[0][0].name}: the files are empty: they have no data lines")
     base = min(bases)
     width = n_features or max(max(ends) - base, 1)
     if max(ends) - base > width:
-        path = ranges[ends.index(max(ends))][0]
+        path = ranges[ends.index(max(ends))][0].name
         raise ValueError(f"{path}: the index {max(ends) - 1} does not fit n_features={width}, since indices start at 0")
     empty = sp.csr_matrix((0, 0), dtype=dtype)
     blocks = [
@@ -84,12 +100,29 @@ def load_libsvm(
     return dask.persist(*(da.concatenate(parts) for parts in zip(*blocks, strict=True)))
 
 
-def _expanded(paths: Any) -> list[str]:
+def _files(paths: Any, options: dict[str, Any]) -> Iterator[File]:
+    import fsspec
+
     names = [os.fsdecode(path) for path in ([paths] if isinstance(paths, str | bytes | os.PathLike) else paths)]
     if not names:
         raise ValueError("paths is an empty list: there is no file to read")
-    matches = ([name] if os.path.exists(name) else sorted(glob.glob(name)) or [name] for name in names)
-    return [os.path.abspath(name) for found in matches for name in found]
+    for name in names:
+        # A local file's name may hold what would be a pattern, or a chain of protocols.
+        if os.path.exists(name):
+            system, path = fsspec.filesystem("file"), os.path.abspath(name)
+        else:
+            system, path = fsspec.core.url_to_fs(name, **options)
+        if system.isfile(path):
+            yield File(name, partial(system.open, path, "rb"), system.size(path))
+            continue
+        matches = {
+            match: facts for match, facts in system.glob(path, detail=True).items() if facts["type"] != "directory"
+        }
+        if not matches:
+            raise FileNotFoundError(errno.ENOENT, "No file has this name, or matches it", name)
+        for match in sorted(matches):
+            shown = system.unstrip_protocol(match) if "://" in name else match
+            yield File(shown, partial(system.open, match, "rb"), system.size(match))
 
 
 def _extent(table: Table) -> tuple[int, int, int]:

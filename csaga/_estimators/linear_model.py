@@ -17,6 +17,7 @@ from csaga._estimators.callbacks import CallbackSupport, reporting
 from csaga._estimators.inputs import prediction_input, training_input
 from csaga._estimators.outputs import Outputs, fit_outputs, shared_cores, stacked
 from csaga._problem.data import Data, is_dask
+from csaga._problem.spread import freeing_workers
 from csaga._solver.advice import warn_once
 from csaga._solver.options import Options
 from csaga._solver.result import Result
@@ -129,7 +130,8 @@ class LinearModel(CallbackSupport, BaseEstimator):
             X, y = training_input(self, X, y)
             if isinstance(sample_weight, Real):
                 sample_weight = None if is_dask(X) else np.full(X.shape[0], sample_weight)
-            self._learn(X, y, self._outputs(y), sample_weight, offset, **others)
+            with freeing_workers():
+                self._learn(X, y, self._outputs(y), sample_weight, offset, **others)
             self.__dict__.pop("_training_file", None)  # what the command noted of an earlier fit's file
         except BaseException:
             self.__dict__.clear()

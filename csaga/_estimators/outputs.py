@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from joblib import Parallel, delayed, effective_n_jobs
 
-from csaga._base.threads import cancelled_by, current_stops, find_blas, thread_count, usable_cores
+from csaga._base.threads import cancelled_by, current_stops, thread_count, usable_cores
 from csaga._base.types import Array
 from csaga._problem.data import Data, is_dask
 from csaga._problem.problem import Problem
@@ -18,9 +18,6 @@ from csaga._solver.fit import Outcome
 from csaga._solver.many import Group, groups_of, may_share
 from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
-
-# The search of loaded libraries takes longer than a small fit, and next to nothing beside scikit-learn's import.
-find_blas()
 
 
 class Outputs(ABC):

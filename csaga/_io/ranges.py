@@ -1,9 +1,11 @@
 """Reads a LIBSVM file in ranges of whole lines, so that many readers can share it."""
 
 import io
-import os
 import re
+from collections.abc import Callable
 from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 from csaga._io.archives import is_packed
 from csaga._io.header import split_header
@@ -11,37 +13,60 @@ from csaga._io.libsvm import Reader
 from csaga._io.pile import Table
 from csaga._io.text_source import CHUNK_BYTES, LONGEST_LINE
 
-Range = tuple[str, int, int] | tuple[str, None, None]  # a path, and the bytes in which its lines begin, or all
+
+class File(NamedTuple):
+    """Can be sent to a worker, and opened there."""
+
+    name: str  # as errors give it
+    open: Callable[[], Any]
+    size: int | None
 
 
-def ranges_of(path: str, size: int) -> list[Range]:
+Range = tuple[File, int, int] | tuple[File, None, None]  # and the bytes in which its lines begin, or all
+
+
+def ranges_of(file: File, size: int) -> list[Range]:
     """A file that is compressed, has a header to check, or is not plain text with LF ends, is one range."""
-    with open(path, "rb") as file:
-        head, length = file.read(CHUNK_BYTES), os.fstat(file.fileno()).st_size
-    if length <= size or is_packed(head) or b"\0" in head or b"\n" not in head or split_header(head)[0]:
-        return [(path, None, None)]
-    return [(path, start, min(start + size, length)) for start in range(0, length, size)]
+    if file.size is None or file.size <= size:
+        return [(file, None, None)]
+    with file.open() as stream:
+        head = stream.read(CHUNK_BYTES)
+    if is_packed(head) or b"\0" in head or b"\n" not in head or split_header(head)[0]:
+        return [(file, None, None)]
+    return [(file, start, min(start + size, file.size)) for start in range(0, file.size, size)]
 
 
-def read_range(reader: Reader, path: str, start: int | None, stop: int | None) -> Table:
-    reader = replace(reader, is_part=True)
-    if start is None or stop is None:
-        return reader.read(path)
-    with open(path, "rb") as file:
+def read_range(reader: Reader, file: File, start: int | None, stop: int | None) -> Table:
+    reader, name = replace(reader, is_part=True), file.name
+    try:
+        opened = file.open()
+    except FileNotFoundError:
+        raise FileNotFoundError(f"{name}: a worker cannot see this file, and every worker must") from None
+    with opened as stream:
+        if start is None or stop is None:
+            return reader.read(SimpleNamespace(name=name, read=stream.read))
         if start:  # a line belongs to the range in which it begins
-            file.seek(start - 1)
-            file.readline(LONGEST_LINE + CHUNK_BYTES)
-        start = file.tell()
-        text = file.read(max(stop - start, 0))
+            stream.seek(start - 1)
+            start += len(_rest_of_line(stream)) - 1
+            stream.seek(start)
+        text = stream.read(max(stop - start, 0))
         if text and not text.endswith(b"\n"):
-            text += file.readline(LONGEST_LINE + 2 * CHUNK_BYTES)
-        stream = io.BytesIO(text)
-        stream.name = path
+            text += _rest_of_line(stream)
         try:
-            table = reader.read(stream)
+            return reader.read(SimpleNamespace(name=name, read=io.BytesIO(text).read))
         except ValueError as error:
-            file.seek(0)
-            before = sum(file.read(min(CHUNK_BYTES, start - at)).count(b"\n") for at in range(0, start, CHUNK_BYTES))
-            rest = str(error).removeprefix(path)
-            raise ValueError(path + re.sub(r"\d+", lambda line: str(int(line[0]) + before), rest, count=1)) from None
-    return table
+            stream.seek(0)
+            before = sum(stream.read(min(CHUNK_BYTES, start - at)).count(b"\n") for at in range(0, start, CHUNK_BYTES))
+            rest = str(error).removeprefix(name)
+            raise ValueError(name + re.sub(r"\d+", lambda line: str(int(line[0]) + before), rest, count=1)) from None
+
+
+def _rest_of_line(stream: Any) -> bytes:
+    """Reads beyond it. A remote file's own readline takes no limit."""
+    parts: list[bytes] = []
+    while len(parts) * CHUNK_BYTES < LONGEST_LINE + 2 * CHUNK_BYTES and (block := stream.read(CHUNK_BYTES)):
+        line, end, _ = block.partition(b"\n")
+        parts.append(line + end)
+        if end:
+            break
+    return b"".join(parts)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from csaga._base import checks
 from csaga._problem.data import Block, Data, Source, is_dask
 from csaga._problem.design import make_design
 from csaga._problem.orders import ORDERS, make_order, seed_from
-from csaga._problem.spread import Home, Spread
+from csaga._problem.spread import Home, Spread, owned
 
 try:
     import dask
@@ -45,6 +46,27 @@ def aligned(name: str, values: Any, sizes: Sequence[float]) -> Any:
     values = as_array(name, values) if is_dask(values) else da.from_array(checks.real_array(name, values), name=False)
     if values.ndim != 1:
         raise ValueError(f"{name} must have one entry per row of X; got shape {values.shape}")
+    return _in_blocks(name, values, sizes)
+
+
+def row_pieces(name: str, values: Any, sizes: Sequence[float]) -> list[Any]:
+    """Anything with a row for each of X's, cut as X is. A Dask array's pieces are lazy."""
+    if sp.issparse(values):
+        values = values.tocsr() if values.ndim == 2 else values.toarray()
+    elif not is_dask(values):
+        values = np.asarray(values)
+    if values.ndim not in (1, 2):
+        raise ValueError(f"{name} must have one entry per row of X; got shape {values.shape}")
+    if not is_dask(values):
+        fits = values.shape[0] == sum(sizes)  # then no block carries the whole of it
+        chunks = (tuple(sizes) if fits else -1, *values.shape[1:])
+        values = da.from_array(values, chunks, name=False, asarray=False)
+    values = as_array(name, values)
+    values = values if values.ndim == 1 else row_blocks(values)
+    return list(_in_blocks(name, values, sizes).to_delayed().ravel())
+
+
+def _in_blocks(name: str, values: Any, sizes: Sequence[float]) -> Any:
     if math.isnan(values.shape[0] + sum(sizes)):
         if values.numblocks[0] != len(sizes):
             raise ValueError(
@@ -53,7 +75,7 @@ def aligned(name: str, values: Any, sizes: Sequence[float]) -> Any:
         return values
     if values.shape[0] != sum(sizes):
         raise ValueError(f"{name} must have one entry per row of X, length {sum(sizes)}; got shape {values.shape}")
-    return values.rechunk((tuple(sizes),))
+    return values.rechunk({0: tuple(sizes)})
 
 
 class _Blocks(Source):
@@ -70,7 +92,8 @@ class _Blocks(Source):
         else:
             distributed.wait(blocks)
             holders = self._client.who_has(blocks)
-            asked = [self._client.submit(_facts, k, block, self._width, pure=False) for k, block in enumerate(blocks)]
+            submit = partial(self._client.submit, _facts, pure=False)
+            asked = [owned(submit(k, block, self._width)) for k, block in enumerate(blocks)]
             places = [min(holders.get(block.key) or [""]) for block in blocks]
             facts = [(*found, place) for found, place in zip(self._client.gather(asked), places, strict=True)]
         self._sizes, entries, kinds, places = map(list, zip(*facts, strict=True))
@@ -86,7 +109,7 @@ class _Blocks(Source):
 
     def _computed(self, array: Any) -> list[Any]:
         blocks = list(array.to_delayed().ravel())
-        return list(dask.compute(*blocks) if self._client is None else self._client.compute(blocks))
+        return list(dask.compute(*blocks) if self._client is None else map(owned, self._client.compute(blocks)))
 
     def spread(self, make: Callable[..., Any], blocks: list[Any], *arguments: Any) -> Spread:
         """`make(numbers, those blocks, *arguments)` for each shard."""

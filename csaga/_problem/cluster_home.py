@@ -5,9 +5,7 @@ Every operation is a pure task, so Dask can replay what a lost worker held.
 
 import pickle
 import warnings
-import weakref
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from operator import getitem
 from typing import Any
@@ -15,9 +13,9 @@ from typing import Any
 import numpy as np
 from distributed import get_worker
 
-from csaga._base.threads import serial_blas
+from csaga._base.blas import serial_blas
 from csaga._base.types import Array
-from csaga._problem.spread import Home, Operation, Spread, ThreadHome, total
+from csaga._problem.spread import Home, Operation, Spread, ThreadHome, owned, total
 
 _ROWS_AT_ONCE = 32
 
@@ -60,7 +58,6 @@ class ClusterHome(Home):
 
     def __init__(self, client: Any, workers: Sequence[str]) -> None:
         self._client, self._workers = client, list(workers)
-        self._futures: weakref.WeakSet[Any] = weakref.WeakSet()
         self._only_keeps: set[Any] = set()  # operations that need not be waited for
         self._only_sums: set[Any] = set()  # and those whose task can be the answer
 
@@ -70,20 +67,18 @@ class ClusterHome(Home):
             future = self._client.submit(
                 function, *arguments, workers=[self._workers[group]], allow_other_workers=True, pure=False
             )
-        self._futures.add(future)
-        return future
+        return owned(future)
 
     def gather(self, futures: list[Any]) -> list[Any]:
-        try:
-            return self._client.gather(futures)
-        except BaseException:
-            self.abandon()
-            raise
+        return self._client.gather(futures)
 
-    def abandon(self) -> None:
-        """A traceback keeps the futures alive, so the workers must be told."""
-        with suppress(Exception):
-            self._client.cancel(list(self._futures))
+    def _settle(self, workers: list[str]) -> None:
+        """A lost worker's group is replayed beside another. It moves on as soon as any worker has none."""
+        self._workers = workers
+        crowded = [g for g, worker in enumerate(workers) if worker in workers[:g]]
+        idle = sorted(set(self._client.nthreads()) - set(workers)) if crowded else []
+        for g, worker in zip(crowded, idle, strict=False):
+            workers[g] = worker
 
     def _start(self, function: Operation, operation: Operation, arguments: Sequence[Any]) -> list[Any]:
         spreads = [given for given in arguments if isinstance(given, Spread)]
@@ -108,7 +103,8 @@ class ClusterHome(Home):
         if operation in self._only_keeps:
             return Spread(self, [(task, 0) for task in tasks])
         asked = tasks if function is _answer else [self.submit(g, _summary, tasks[g]) for g in groups]
-        summaries, are_single, self._workers = map(list, zip(*map(pickle.loads, self.gather(asked)), strict=True))
+        summaries, are_single, workers = map(list, zip(*map(pickle.loads, self.gather(asked)), strict=True))
+        self._settle(workers)
         keeps = [isinstance(value, _Slot) for value in summaries[0]]
         if not any(keeps):
             self._only_sums.add(operation)
@@ -126,7 +122,7 @@ def _run(call: bytes, *held: Held) -> Held:
     sources = iter(held)
     arguments = [next(sources).results[given.position] if isinstance(given, _Slot) else given for given in arguments]
     n_threads = min(get_worker().state.nthreads, len(arguments[0].parts))
-    with serial_blas, np.errstate(all="ignore"):
+    with serial_blas(), np.errstate(all="ignore"):
         found = (ThreadHome(n_threads) if n_threads > 1 else Home()).map(operation, arguments)
     results = found if isinstance(found, tuple) else (found,)
     kept = tuple(Spread(Home(), result.parts) if isinstance(result, Spread) else result for result in results)

@@ -26,7 +26,7 @@ class Block:
     design: Design
     order: Order
     rows: slice | Array  # where they are in the arrays that the Source gives it
-    weight: Array | None = None  # scaled to a mean of 1 over all shards
+    weight: Array | None = None  # with a mean of 1 over all shards, unless Data.scaled has changed it
 
 
 class Source:
@@ -94,6 +94,10 @@ class Data:
             return replace(self, blocks=self.blocks.map(_with_weight, None, 1.0))
         weights, total = weights.map(_divided, max(extremes))
         return replace(self, blocks=self.blocks.map(_with_weight, weights, total / self.n_rows))
+
+    def scaled(self, factors: Spread) -> "Data":
+        """As `weighted`, but a heavier row makes the others no lighter."""
+        return replace(self, blocks=self.blocks.map(_with_weight, self.blocks.map(_multiplied, factors)[0], 1.0))
 
     def with_columns(self, columns: Array, drops_idle_rows: bool = False) -> "Data":
         blocks, n_entries = self.blocks.map(_with_columns, columns, drops_idle_rows)

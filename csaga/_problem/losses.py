@@ -209,7 +209,7 @@ class Poisson(Loss):
         return np.exp(margins)
 
     def deviance(self, y: Any, mean: Any) -> Any:
-        return y * np.log(np.maximum(y, 1e-300) / mean) - y + mean
+        return y * np.log(np.maximum(y, 1e-300) / np.maximum(mean, 1e-300)) - y + mean
 
 
 def _sum(values: Array, weight: Array | None) -> float:

@@ -5,18 +5,47 @@ The rows are cut into shards, whose home is this thread, a thread pool, or Dask'
 
 import operator
 import threading
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from csaga._base.blas import serial_blas
 from csaga._base.threads import cancelled_by, current_stops, usable_cores
 from csaga._base.types import Array
 
 Operation = Callable[..., Any]
+_futures: ContextVar[weakref.WeakValueDictionary[int, Any] | None] = ContextVar("futures", default=None)
+
+
+@contextmanager
+def freeing_workers() -> Iterator[None]:
+    """If the call fails or is interrupted, a traceback would keep its futures alive, and the workers busy.
+
+    They are released, never cancelled: that would reach whatever the user has computed from the same keys.
+    """
+    token = _futures.set(own := weakref.WeakValueDictionary[int, Any]())
+    try:
+        yield
+    except BaseException:
+        for future in list(own.values()):
+            future.release()
+        raise
+    finally:
+        _futures.reset(token)
+
+
+def owned(future: Any) -> Any:
+    """Marks a Dask future as this call's own."""
+    if (own := _futures.get()) is not None:
+        own[id(future)] = future
+    return future
 
 
 @dataclass(frozen=True)
@@ -49,9 +78,6 @@ class Home:
 
     def each(self, function: Operation, items: Sequence[Any]) -> list[Any]:
         return [function(item) for item in items]
-
-    def abandon(self) -> None:
-        """The fit has failed or was interrupted: free whatever it holds elsewhere."""
 
     def sum_rows(self, matrices: Spread, count: int) -> Array:
         """Adds up the shards' matrices, of `count` rows each. Between processes, only a row travels at a time."""
@@ -86,7 +112,7 @@ class ThreadHome(Home):
         errors: Any = np.geterr()  # each thread has its own setting
 
         def run_share(first: int) -> None:
-            with cancelled_by(*outer, stop), np.errstate(**errors):
+            with cancelled_by(*outer, stop), np.errstate(**errors), serial_blas():
                 results[first::count] = [function(item) for item in items[first::count]]
 
         jobs = [self._pool.submit(run_share, first) for first in range(1, count)]

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from csaga._base.threads import check_cancelled, serial_blas
+from csaga._base.blas import serial_blas
+from csaga._base.threads import check_cancelled
 from csaga._base.types import Array
 from csaga._problem.certificate import gap_kind
 from csaga._problem.evaluation import Evaluation, evaluate
@@ -34,12 +35,8 @@ class Outcome(NamedTuple):
 def numerics(problem: Problem) -> Iterator[None]:
     """Trial points may overflow, and are then refused by their objective."""
     is_small = max(problem.data.n_entries, problem.data.n_columns * problem.n_outputs) < _SERIAL_ANYWAY
-    with np.errstate(all="ignore"), nullcontext() if is_small else serial_blas:
-        try:
-            yield
-        except BaseException:
-            problem.shards.home.abandon()
-            raise
+    with np.errstate(all="ignore"), nullcontext() if is_small else serial_blas():
+        yield
 
 
 def with_alpha(problem: Problem, alpha: float, l1_ratio: float) -> Problem:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from csaga._base import checks
 from csaga._base.types import MatrixLike
+from csaga._problem.spread import freeing_workers
 from csaga._solver.advice import warn_once
 from csaga._solver.docstrings import with_parameters
 from csaga._solver.fit import Path, fit
@@ -63,8 +64,9 @@ def solve(
     (True, True, (1000,))
     """
     options = Options(**{name: value for name, value in locals().items() if name in Options.__dataclass_fields__})
-    result, complaint = fit(options.problem(options.data(X, sample_weight), y, offset), options, init)
-    warn_once([complaint])
+    with freeing_workers():
+        result, complaint = fit(options.problem(options.data(X, sample_weight), y, offset), options, init)
+        warn_once([complaint])
     return result
 
 
@@ -110,16 +112,21 @@ def solve_path(
         if name == "alpha" or name not in Options.__dataclass_fields__:
             raise TypeError(f"solve_path() got an unexpected keyword argument {name!r}")
     base = Options(**options)
-    problem = base.problem(base.data(X, sample_weight), y, offset)
-    if alphas is None:
-        count = checks.integer("n_alphas", n_alphas, at_least=1)
-        ratio = checks.number("alpha_min_ratio", alpha_min_ratio, positive=True, at_most=1)
-        alphas = zeroing_l1(problem) / max(base.l1_ratio, SMALLEST_L1_RATIO) * np.geomspace(1, ratio, count)
+    with freeing_workers():
+        problem = base.problem(base.data(X, sample_weight), y, offset)
+        if alphas is None:
+            count = checks.integer("n_alphas", n_alphas, at_least=1)
+            ratio = checks.number("alpha_min_ratio", alpha_min_ratio, positive=True, at_most=1)
+            alphas = zeroing_l1(problem) / max(base.l1_ratio, SMALLEST_L1_RATIO) * np.geomspace(1, ratio, count)
+        return _along(Path(problem, base, init), alphas, base.verbose)
+
+
+def _along(path: Path, alphas: ArrayLike, verbose: int) -> list[Result]:
     grid = checks.finite_array("alphas", alphas)
     if grid.ndim != 1 or grid.size == 0 or grid.min() < 0:
         raise ValueError(f"alphas must be a non-empty list of non-negative numbers; got {alphas!r}")
-    results, complaints, path = {}, [], Path(problem, base, init)
-    with Bar(len(grid), base.verbose) as bar:
+    results, complaints = {}, []
+    with Bar(len(grid), verbose) as bar:
         for position in np.argsort(-grid, kind="stable"):
             result, complaint = path.fit(grid[position], bar)
             results[position] = replace(result, _state=State(epochs=result._state.epochs))

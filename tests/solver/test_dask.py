@@ -1,15 +1,18 @@
 """The same solver on a real local cluster of processes."""
 
+import gc
 import os
+import re
 import time
 
 import dask
 import dask.array as da
+import fsspec
 import joblib
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from distributed import Client
+from distributed import Client, wait
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import objective, solver_loss
 from sklearn.datasets import dump_svmlight_file
@@ -119,26 +122,87 @@ def test_files_are_read_in_blocks_with_one_base_and_width(client, blocksize, tmp
         csaga.dask.load_libsvm(tmp_path / "a.svm", blocksize=blocksize)
 
 
-def test_an_interrupt_frees_the_workers(client):
-    def interrupt(progress):
+def eventually(condition):
+    for _ in range(200):
+        if condition():
+            return True
+        time.sleep(0.1)
+    return False
+
+
+def held_keys(client):
+    return {key for keys in client.has_what().values() for key in keys}
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.parametrize("fit", ["solve", "path", "estimator"])
+def test_a_failed_fit_frees_its_own_tasks_and_no_others(client, fit, error):
+    gc.collect()
+    rows, unrelated = dask.persist(blocks(X.toarray()), da.arange(10, chunks=5))
+    wait([rows, unrelated])
+    before = held_keys(client)
+
+    def fail(progress):
+        assert held_keys(client) - before
+        raise error
+
+    with pytest.raises(error) as caught:  # which keeps the traceback, as a prompt does
+        if fit == "estimator":
+            csaga.SAGAClassifier(callback=fail).fit(rows, SIGNS)
+        else:
+            (csaga.solve if fit == "solve" else csaga.solve_path)(rows, SIGNS, callback=fail)
+    assert eventually(lambda: held_keys(client) <= before) and caught.traceback
+    assert unrelated.sum().compute() == 45 and rows.sum().compute() == pytest.approx(X.sum())
+
+
+def test_an_interrupt_while_blocks_load_stops_the_workers(client, monkeypatch, tmp_path):
+    def slow_block(number):
+        time.sleep(0.2)
+        (tmp_path / str(number)).touch()
+        return np.ones((50, 5))
+
+    def interrupted_wait(futures):
+        wait(futures, return_when="FIRST_COMPLETED")
         raise KeyboardInterrupt
 
-    def our_keys(dask_worker):
-        return [
-            key for key in dask_worker.data if str(key).startswith(("run-", "make_group-", "_run-", "_make_group-"))
-        ]
-
-    def look(progress):
-        assert any(client.run(our_keys).values())
-        interrupt(progress)
-
+    before = held_keys(client)
+    rows = da.concatenate([da.from_delayed(dask.delayed(slow_block)(k), (50, 5), float) for k in range(60)])
+    monkeypatch.setattr("distributed.wait", interrupted_wait)
     with pytest.raises(KeyboardInterrupt) as caught:
-        csaga.solve(blocks(X), SIGNS, callback=look)
-    for _ in range(100):
-        if not any(client.run(our_keys).values()):
-            break
-        time.sleep(0.1)
-    assert caught.traceback and not any(client.run(our_keys).values())
+        csaga.solve(rows, SIGNS)
+    assert eventually(lambda: not any(client.processing().values()) and held_keys(client) <= before)
+    assert caught.traceback and 0 < len(list(tmp_path.iterdir())) < 60
+
+
+def test_the_scheduler_forgets_old_rounds(client):
+    counts = []
+
+    def count(progress):
+        counts.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+    gc.collect()
+    csaga.solve(blocks(X), SIGNS, alpha=1e-7, tol=0, max_iter=40, callback=count)
+    assert max(counts[28:]) <= 1.3 * max(counts[:20])
+
+
+def test_the_reader_opens_urls(tmp_path):
+    dump_svmlight_file(X[:100], SIGNS[:100], str(path := tmp_path / "a [1].svm"))
+    whole, labels = csaga.load_libsvm(path)
+    memory = fsspec.filesystem("memory")
+    memory.pipe("/csaga/a.svm", path.read_bytes())
+    with dask.config.set(scheduler="threads"):
+        for name in (path, f"file://{path}", f"file://{tmp_path}/*.svm", "memory://csaga/*.svm"):
+            rows, y = csaga.dask.load_libsvm(name, blocksize=3000)
+            assert rows.numblocks[0] > 1 and (sp.vstack(dask.compute(*rows.to_delayed().ravel())) != whole).nnz == 0
+            assert_array_equal(y.compute(), labels)
+        with pytest.raises(FileNotFoundError, match=re.escape("memory://csaga/*.txt")):
+            csaga.dask.load_libsvm("memory://csaga/*.txt")
+
+
+def test_a_file_that_the_workers_cannot_see_is_named(client):
+    fsspec.filesystem("memory").pipe("/only-here.svm", b"1 1:1\n")
+    with pytest.raises(FileNotFoundError, match=r"memory://only-here\.svm: a worker cannot see"):
+        csaga.dask.load_libsvm("memory://only-here.svm")
 
 
 def test_joblibs_backend_sends_the_matrix_once_and_changes_no_bit(client, monkeypatch):
@@ -157,10 +221,13 @@ def test_joblibs_backend_sends_the_matrix_once_and_changes_no_bit(client, monkey
 def test_a_killed_worker_costs_time_and_not_the_answer(client):
     def kill(progress):
         if progress.epoch == 2:
-            os.kill(min(client.run(os.getpid).values()), 9)
+            os.kill(min(before), 9)
+            assert eventually(lambda: len(set(client.nthreads()) - addresses) == 1)
+        busy.append({worker for worker, keys in client.has_what().items() if keys})
 
-    before = set(client.run(os.getpid).values())
+    before, addresses, busy = set(client.run(os.getpid).values()), set(client.nthreads()), []
     result = csaga.solve(blocks(X), SIGNS, alpha=1e-4, tol=1e-8, callback=kill)
     client.wait_for_workers(2)
     assert set(client.run(os.getpid).values()) != before and result.n_iter > 2
+    assert busy[-1] == set(client.nthreads())  # the replacement has its share
     assert result.objective == pytest.approx(csaga.solve(X, SIGNS, alpha=1e-4, tol=1e-10).objective, rel=1e-8)

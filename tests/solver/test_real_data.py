@@ -62,6 +62,6 @@ def test_raw_tables_are_proved(real_data, name, loss, l1_ratio, is_dense, mode):
 def test_l1_at_a_small_alpha_is_proved(real_data, mode):
     X, y = real_data(RCV1)
     narrow = type(X)((X.data, X.indices.astype("int32"), X.indptr.astype("int32")), X.shape)  # as liblinear needs
-    peer = LogisticRegression(C=10, solver="liblinear", fit_intercept=False, tol=1e-4, **L1).fit(narrow, y)
+    peer = LogisticRegression(C=10, solver="liblinear", fit_intercept=False, tol=1e-5, **L1).fit(narrow, y)
     result = csaga.solve(X, y, alpha=0.1 / len(y), l1_ratio=1, fit_intercept=False, **mode)
     assert 1 - objective(X, y, peer.coef_[0], 0, "log_loss", 0.1 / len(y), 1) / result.objective <= result.gap <= 1e-6

@@ -64,6 +64,8 @@ class Rounds(Descent):
         return table.map(between, start.derivatives, share), gradient + share * back
 
     def epoch(self, number: int) -> float:
+        if not self.problem.data.is_local and number % (2 * _MEMORY) == 0:
+            self._cut_history()
         problem, start, steps = self.problem, self._best, self.steps
         # Averaging divides each shard's move, and a longer step makes up for some of that.
         steps.set(self.step_factor * math.sqrt(problem.data.n_shards) * steps.suggested())
@@ -86,6 +88,13 @@ class Rounds(Descent):
         if problem.penalty.is_nearly_l1:
             self.slackness = slackness(problem.penalty, self._best.point[:-1], running)
         return costs.epoch(problem)
+
+    def _cut_history(self) -> None:
+        """Margins that are carried on depend on every earlier round, whose vectors a cluster keeps in case it must
+        replay them. Margins made anew depend on the point alone."""
+        problem = self.problem
+        self._best, self._is_fresh = evaluate(problem, self._best.point, with_gradient=True), True
+        self._recent = deque((Direction(move, problem.margin_moves(move)) for move, _ in self._recent), _MEMORY)
 
     def _search(self, newest: Direction) -> tuple[float, Evaluation]:
         """The length along the newest move, and the point that was found."""
