@@ -5,17 +5,19 @@ import json
 import os
 import stat
 import sys
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from csaga._base.types import Array
+from csaga._io import numbers
 from csaga._io.files import replacing, standard_output
 from csaga._io.libsvm import MAX_INDEX, Reader
 from csaga._io.pile import Table
 
 INDEX_BASES: dict[str, bool | str] = {"auto": "auto", "0": True, "1": False}
+_NUMBERS = {"--weights": ("weight", 0.0), "--offset": ("offset", -np.inf), "--exposure": ("exposure", 5e-324)}
 
 
 def notice(message: str) -> None:
@@ -69,25 +71,20 @@ def read(reader: Reader, arguments: argparse.Namespace) -> Table:
 
 
 def read_numbers(path: str | None, flag: str, n_rows: int) -> Array | None:
-    """A file with a number for each row. That is a LIBSVM file without features."""
+    """A file with a number for each row."""
     if path is None:
         return None
-    table = Reader().read(sys.stdin.buffer if path == "-" else path)
-    if table.X.nnz or len(table.y) != n_rows:
-        found = "index:value pairs" if table.X.nnz else f"{len(table.y)} numbers"
-        raise ValueError(f"{path} has {found}, but {flag} needs one number for each of the {n_rows} rows")
-    return table.y
+    noun, least = _NUMBERS[flag]
+    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as stream:
+        found = numbers.read_numbers(stream, "<stdin>" if path == "-" else path, noun, least)
+    if len(found) != n_rows:
+        raise ValueError(f"{path} has {len(found)} numbers, but {flag} needs one number for each of the {n_rows} rows")
+    return found
 
 
 def read_offset(arguments: argparse.Namespace, n_rows: int) -> Array | None:
     offset, exposure = (read_numbers(getattr(arguments, name), f"--{name}", n_rows) for name in ("offset", "exposure"))
-    if exposure is None:
-        return offset
-    if exposure.min() <= 0:
-        raise ValueError(
-            f"{arguments.exposure} has {exposure.min():g} in row {exposure.argmin() + 1}; exposures are positive"
-        )
-    return np.log(exposure) + (0 if offset is None else offset)
+    return offset if exposure is None else np.log(exposure) + (0 if offset is None else offset)
 
 
 def _identity(name: str, stream: Any) -> Any:

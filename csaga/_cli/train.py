@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import ExitStack
 from dataclasses import asdict
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
         read_at = time.perf_counter()
         y = _classes(table, labels, arguments) if is_classifier else table.y
-        _complete(model, arguments, table, weight)
+        weight = _complete(model, arguments, table, weight)
         model.fit(table.X, y, weight, offset)
         seconds = {"read_seconds": read_at - began, "fit_seconds": time.perf_counter() - read_at}
         source = TrainingFile(table.index_base, labels, [table.label_text[k] for k in labels])
@@ -76,27 +77,47 @@ def run(arguments: argparse.Namespace) -> None:
     console.report({**sizes, **seconds, **_summary(model)}, arguments.json, sys.stderr if is_piped else sys.stdout)
 
 
-def _complete(model: Any, arguments: argparse.Namespace, table: Table, weight: Array | None) -> None:
-    """Sets the parameters that depend on the data."""
+def _complete(model: Any, arguments: argparse.Namespace, table: Table, weight: Array | None) -> Array | None:
+    """Sets the parameters that depend on the data. Returns the rows' weights."""
     from sklearn.model_selection import KFold, StratifiedKFold
 
-    weight = np.ones(table.X.shape[0]) if weight is None else weight
-    if arguments.class_weight and "balanced" in arguments.class_weight:
-        model.class_weight = "balanced"  # which keeps the total weight
-    elif arguments.class_weight:
-        model.class_weight = dict(pair for pairs in arguments.class_weight for pair in pairs)
-        for label, factor in model.class_weight.items():
-            if label not in table.label_text:
-                raise ValueError(f"--class-weight names the label {label:g}, which no row has")
-            weight = np.where(table.y == label, weight * factor, weight)
-    if arguments.cost is not None and weight.sum() > 0:
-        alpha = float(1 / (arguments.cost * weight.sum()))
+    weight, total = _with_class_weights(model, arguments, table, weight)
+    if arguments.cost is not None and total > 0:
+        alpha = float(1 / (arguments.cost * total))
         model.set_params(**{"alphas": [alpha]} if hasattr(model, "cv") else {"alpha": alpha})
     if hasattr(model, "cv"):  # files are often sorted
         kind = KFold if arguments.multilabel or arguments.loss in REGRESSION_LOSSES else StratifiedKFold
         if model.cv > table.X.shape[0]:
             raise ValueError(f"--cv {model.cv} needs at least as many rows; there are {table.X.shape[0]}")
         model.cv = kind(model.cv, shuffle=True, random_state=arguments.random_state % 2**32)
+    return weight
+
+
+def _with_class_weights(
+    model: Any, arguments: argparse.Namespace, table: Table, weight: Array | None
+) -> tuple[Array | None, float]:
+    """Returns the rows' weights, and the total weight by which a fit divides its losses."""
+
+    def times(factors: dict[float, float]) -> Array:
+        result = np.ones(table.X.shape[0]) if weight is None else weight
+        for label, factor in factors.items():
+            result = np.where(table.y == label, result * factor, result)
+        return result
+
+    if "balanced" in (arguments.class_weight or []):
+        model.class_weight = "balanced"  # which keeps the total weight
+        return weight, times({}).sum()
+    shared, own = (dict(chain(*given or [])) for given in (arguments.class_weight, arguments.own_weight))
+    for flag, factors in {"--class-weight": shared, "-w": own}.items():
+        if unknown := set(factors) - set(table.label_text):
+            raise ValueError(f"{flag} names the label {min(unknown):g}, which no row has")
+    is_one_vs_rest = len(table.label_text) > 2 and (arguments.loss != "log_loss" or arguments.multi_class == "ovr")
+    if own and is_one_vs_rest:
+        model.set_params(class_weight=own, weigh_rest=False)
+        return times(shared) if shared else weight, times(shared).sum()
+    if shared or own:
+        model.class_weight = {label: shared.get(label, 1.0) * own.get(label, 1.0) for label in shared | own}
+    return weight, times(getattr(model, "class_weight", None) or {}).sum()
 
 
 def _summary(model: Any) -> dict[str, Any]:

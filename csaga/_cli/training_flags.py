@@ -42,7 +42,7 @@ def with_class_weights_joined(argv: Sequence[str]) -> list[str]:
         if word == "--":
             return [*joined, word, *rest]
         if rest and (word == "--class-weight" or re.fullmatch(r"-w[-+]?\d+", word)):
-            word = "--class-weight=" + ("" if word.startswith("--") else f"{word[2:]}:") + rest.pop(0)
+            word = ("--class-weight=" if word.startswith("--") else f"-w={word[2:]}:") + rest.pop(0)
         joined.append(word)
     return joined
 
@@ -62,7 +62,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--epsilon", type=float, help="where huber turns linear" + default)
     add(
         "--class-weight", type=class_weight, action="append", metavar="W",
-        help="balanced, or LABEL:WEIGHT pairs joined by commas; also liblinear's -wLABEL WEIGHT",
+        help="balanced, or LABEL:WEIGHT pairs joined by commas",
+    )  # fmt: skip
+    add(
+        "-w", dest="own_weight", type=class_weight, action="append", metavar="LABEL WEIGHT",
+        help="liblinear's -w1 5: as --class-weight, but in one-vs-rest it changes only that class's own fit",
     )  # fmt: skip
     add("--weights", metavar="FILE", help="each row's weight, one number a line")
     console.add_offset_arguments(add)
@@ -103,13 +107,15 @@ def estimator_from(arguments: argparse.Namespace) -> Any:
         raise ValueError("n_jobs must not be 0")
     given |= {"n_jobs": arguments.n_jobs, "verbose": int(console.shows_progress(arguments))}
     is_regression = arguments.loss in REGRESSION_LOSSES
-    if is_regression and (arguments.multilabel or arguments.class_weight or arguments.multi_class != "auto"):
+    weights = [*(arguments.class_weight or []), *(arguments.own_weight or [])]
+    if is_regression and (arguments.multilabel or weights or arguments.multi_class != "auto"):
         raise ValueError(f"--multilabel, --class-weight and --multi-class do not apply to --loss {arguments.loss}")
     if arguments.multi_class == "multinomial" and arguments.loss != "log_loss":
         raise ValueError("--multi-class multinomial needs --loss log_loss")
     if arguments.exposure and arguments.loss != "poisson":
         raise ValueError("--exposure needs --loss poisson; for another loss, use --offset")
-    weights = arguments.class_weight or []
+    if "balanced" in (arguments.own_weight or []):
+        raise ValueError("-w takes a label and a weight, as in -w1 5; balanced belongs to --class-weight")
     if any(weight != "balanced" for weight in weights) and (arguments.multilabel or "balanced" in weights):
         raise ValueError("--class-weight LABEL:WEIGHT goes with neither --class-weight balanced nor --multilabel")
     given |= (

@@ -1,4 +1,4 @@
-"""Predictions and scores for a Dask array, which stay on its workers."""
+"""Predictions for a Dask array, which stay on its workers."""
 
 import copy
 from typing import Any
@@ -33,9 +33,3 @@ def blockwise(model: Any, method: str, X: Any, offset: Any) -> Any:
 
 def _predicted(model: Any, method: str, block: Any, offset: Any, empty: Array) -> Array:
     return getattr(model, method)(block, offset) if block.shape[0] else empty
-
-
-def mean_over_rows(values: Any, weight: Any) -> Array:
-    if weight is None:
-        return values.mean(axis=0).compute()
-    return ((values.T * weight).sum(axis=-1) / weight.sum()).compute()

@@ -11,10 +11,11 @@ from sklearn.utils.metaestimators import available_if
 
 from csaga._base import checks
 from csaga._base.types import Array, MatrixLike
-from csaga._estimators.blockwise import blockwise, mean_over_rows
+from csaga._estimators.blockwise import blockwise
 from csaga._estimators.labels import Classes, Labels
 from csaga._estimators.linear_model import LinearModel
 from csaga._estimators.outputs import Outputs
+from csaga._estimators.scores import accuracy
 from csaga._problem.data import is_dask
 from csaga._problem.losses import CLASSIFICATION_LOSSES, LOG_PROBABILITIES
 from csaga._solver.options import Options
@@ -32,6 +33,7 @@ class Classifier(ClassifierMixin, LinearModel):
     gamma: float = Options.gamma
     class_weight: dict[Any, float] | str | None = None
     multi_class: str = "auto"
+    weigh_rest: bool = True
 
     _losses = CLASSIFICATION_LOSSES
 
@@ -47,10 +49,11 @@ class Classifier(ClassifierMixin, LinearModel):
         if not (self.class_weight is None or isinstance(self.class_weight, dict)):
             checks.choice("class_weight, if not None or a dict,", self.class_weight, ("balanced",))
         outputs: Labels | Classes
+        is_multinomial = self.loss == "log_loss" and self.multi_class != "ovr"
         if y.ndim == 2 and y.shape[1] > 1:
             outputs = Labels(y, self.class_weight)
         else:
-            outputs = Classes(y, self.class_weight, self.loss == "log_loss" and self.multi_class != "ovr")
+            outputs = Classes(y, self.class_weight, is_multinomial, checks.flag("weigh_rest", self.weigh_rest))
         old = getattr(self, "classes_", outputs.classes)
         if getattr(self, "warm_start", False) and not np.array_equal(old, outputs.classes):
             raise ValueError(f"warm_start needs the last fit's classes, {old}; got {outputs.classes}")
@@ -169,7 +172,9 @@ class Classifier(ClassifierMixin, LinearModel):
         logs[np.isneginf(logs).all(axis=1)] = 0  # no class claims the row
         return log_softmax(logs, axis=1)
 
-    def score(self, X: MatrixLike, y: Any, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self, X: MatrixLike, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> float:
         """Compute the accuracy. A multilabel row counts only if all its labels are right.
 
         Parameters
@@ -180,6 +185,8 @@ class Classifier(ClassifierMixin, LinearModel):
             Their true classes or labels.
         sample_weight : array-like of shape (n_samples,), optional
             The rows' weights.
+        offset : array-like of shape (n_samples,), optional
+            Added to each row's margins.
 
         Returns
         -------
@@ -192,7 +199,4 @@ class Classifier(ClassifierMixin, LinearModel):
         >>> SAGAClassifier().fit([[-1], [1]], ["no", "yes"]).score([[2], [3]], ["yes", "no"])
         0.5
         """
-        if not is_dask(X):
-            return super().score(X, y, sample_weight)
-        is_right: Any = self.predict(X) == y
-        return float(mean_over_rows(is_right.all(axis=1) if is_right.ndim == 2 else is_right, sample_weight))
+        return accuracy(self.predict(X, offset), y, sample_weight)

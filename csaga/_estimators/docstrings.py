@@ -14,6 +14,9 @@ class_weight : dict or "balanced", optional
     Multiplies `sample_weight` by a weight for each class; for a matrix of labels, for each label's 0 and 1.
 multi_class : {"auto", "multinomial", "ovr"}
     "auto" is "multinomial" for the log loss, and "ovr" (one-vs-rest) for the others.
+weigh_rest : bool
+    For one-vs-rest with three or more classes: whether `class_weight` also counts where a class is among the rest.
+    False is liblinear's rule: a class's weight multiplies only its own rows' losses in its own fit.
 alphas : int or array-like
     The values to try, or how many. A count takes its grid from the data, stops once the score has clearly turned,
     and goes on to twice the count while the score still climbs.

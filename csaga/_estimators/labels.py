@@ -22,7 +22,7 @@ _MANY_CLASSES = 20  # with more, and under two rows each, y looks like a regress
 class Classes(Outputs):
     """One label for each row. The scheme is "binary", "multinomial" or "ovr"."""
 
-    def __init__(self, y: Any, class_weight: Any, is_multinomial: bool) -> None:
+    def __init__(self, y: Any, class_weight: Any, is_multinomial: bool, weighs_rest: bool) -> None:
         if y.ndim > 1:
             y = y[:, 0] if is_dask(y) else column_or_1d(y.toarray() if sp.issparse(y) else y, warn=True)
         self.classes, self._class_weight = _distinct(y), class_weight
@@ -36,17 +36,21 @@ class Classes(Outputs):
             self._numbers = (y == self.classes[1]).view(np.uint8) if count == 2 else self.classes.searchsorted(y)
         self.scheme = "binary" if count == 2 else "multinomial" if is_multinomial else "ovr"
         self.n_fits, self.n_coef_rows = count if self.scheme == "ovr" else 1, 1 if count == 2 else count
+        self._weighs_own_fit = class_weight is not None and self.scheme == "ovr" and not weighs_rest
 
     def __sizeof__(self) -> int:
         return 2**11  # so that joblib sends it to a Dask worker only once
 
     def weighted(self, data: Data) -> Data:
-        if self._class_weight is None:
+        if self._class_weight is None or self._weighs_own_fit:
             return data
         return _with_class_weights(data, data.per_row("y", self._numbers), self.classes, self._class_weight)
 
     def problem(self, k: int, data: Data, options: Options, offset: Any) -> Problem:
         numbers = data.per_row("y", self._numbers)
+        if self._weighs_own_fit:
+            own = _class_weights(data, numbers, self.classes, self._class_weight)[k]
+            data = data.scaled(numbers.map(_looked_up, np.where(np.arange(self.n_fits) == k, own, 1.0)))
         if self.scheme != "multinomial":
             numbers = numbers.map(_signs, 1 if self.scheme == "binary" else k)
         return options.problem(data, numbers, offset)
@@ -99,6 +103,10 @@ def _distinct(y: Any) -> Array:
 
 
 def _with_class_weights(data: Data, numbers: Spread, classes: Array, class_weight: Any) -> Data:
+    return data.weighted(numbers.map(_looked_up, _class_weights(data, numbers, classes, class_weight)))
+
+
+def _class_weights(data: Data, numbers: Spread, classes: Array, class_weight: Any) -> Array:
     if isinstance(class_weight, dict):
         # Not scikit-learn's helper, which reads the label "001" as the number 1.
         labelled = classes.tolist()
@@ -109,8 +117,8 @@ def _with_class_weights(data: Data, numbers: Spread, classes: Array, class_weigh
             raise ValueError("class_weight leaves only one class, or none, with any weight")
     else:
         totals = data.blocks.map(_class_totals, numbers, len(classes))
-        weights = 1 / np.where(totals > 0, totals, 1)
-    return data.weighted(numbers.map(_looked_up, weights))
+        weights = totals.mean() / np.where(totals > 0, totals, totals.mean())
+    return weights
 
 
 def _class_totals(block: Block, numbers: Array, count: int) -> Array:

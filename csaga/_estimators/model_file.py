@@ -12,11 +12,11 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from csaga._base.types import Array, PathLike
-from csaga._estimators.model_values import decode, encode, open_member
+from csaga._estimators.model_values import Archive, decode, encode
 from csaga._estimators.public import ESTIMATORS
 from csaga._io.files import replacing
 
-_FORMAT, _VERSION = "csaga-model", 2  # version 2 only adds to version 1
+_FORMAT, _VERSION = "csaga-model", 3  # each version only adds to the one before
 _FITTED = (
     *("coef_", "intercept_", "n_iter_", "objective_", "gap_", "converged_", "history_", "gap_kind_"),
     *("n_features_in_", "feature_names_in_", "classes_", "alpha_", "l1_ratio_", "alphas_", "scores_"),
@@ -105,8 +105,8 @@ def load_model(path: PathLike | BinaryIO) -> Any:
     with open(source, "rb") if is_path else nullcontext(source) as stream:
         whole = stream if is_path and stream.seekable() else io.BytesIO(stream.read())
         try:
-            with zipfile.ZipFile(whole) as archive:
-                header = json.load(open_member(archive, "model.json"))
+            with zipfile.ZipFile(whole) as opened:
+                header = (archive := Archive(opened)).header()
                 if header["format"] != _FORMAT or header["version"] < 1:
                     raise ValueError("it names another format")
                 if header["version"] <= _VERSION:
@@ -127,7 +127,7 @@ def _check_file(file: Any, method: str) -> Any:
     return file
 
 
-def _build(header: dict[str, Any], archive: zipfile.ZipFile) -> Any:
+def _build(header: dict[str, Any], archive: Archive) -> Any:
     parameters = {name: decode(value, archive) for name, value in header["parameters"].items()}
     model = ESTIMATORS[header["estimator"]](**parameters)
     for key, value in header["fitted"].items():

@@ -1,7 +1,9 @@
 """How a model file spells the values that JSON lacks, and reads its arrays without trusting their headers."""
 
 import inspect
+import json
 import math
+import re
 import zipfile
 from typing import Any
 
@@ -14,6 +16,7 @@ from csaga._base.types import Array
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 _SPLITTERS = {name: kind for name, kind in vars(model_selection).items() if hasattr(kind, "get_n_splits")}
 _MOST_EXPANSION = 1040  # deflate cannot do better
+_TEXT = re.compile(rb'"(?:[^"\\]++|\\.)*+"')
 
 
 def encode(name: str, value: Any, arrays: list[Array]) -> Any:
@@ -45,7 +48,7 @@ def encode(name: str, value: Any, arrays: list[Array]) -> Any:
     return {"array": len(arrays) - 1}
 
 
-def decode(value: Any, archive: zipfile.ZipFile) -> Any:
+def decode(value: Any, archive: "Archive") -> Any:
     if isinstance(value, list):
         return [decode(item, archive) for item in value]
     if not isinstance(value, dict):
@@ -53,7 +56,7 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
     ((kind, content),) = value.items()
     content = decode(content, archive)
     if kind == "array":
-        return _read_array(archive, f"{content}.npy")[()]
+        return archive.array(f"{content}.npy")[()]
     if kind == "csr":
         matrix = sp.csr_matrix(tuple(content[:3]), shape=tuple(content[3]))
         matrix.check_format(full_check=True)
@@ -75,21 +78,35 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
     return legacy
 
 
-def open_member(archive: zipfile.ZipFile, name: str) -> Any:
-    """Refuses a member that declares more bytes than the file can hold."""
-    info = archive.getinfo(name)
-    is_known = info.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-    if not is_known or info.file_size > _MOST_EXPANSION * min(info.compress_size, archive.start_dir) + 64:
-        raise ValueError(f"{name} declares an impossible size of {info.file_size} bytes")
-    return archive.open(info)
+class Archive:
+    """Reads members within one budget: all together, they cannot claim more than the file could hold."""
 
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive, self._size = archive, archive.start_dir
+        self._bytes_left = _MOST_EXPANSION * self._size
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
-    npy = np.lib.format
-    with open_member(archive, name) as member:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
-        shape, _, dtype = read_header(member)
-        if math.prod(shape) * max(dtype.itemsize, 1) != archive.getinfo(name).file_size - member.tell():
-            raise ValueError(f"{name} declares the shape {shape}, which is not its size")
-        member.seek(0)
-        return npy.read_array(member, allow_pickle=False)  # reading to the end checks the checksum
+    def header(self) -> Any:
+        with self._open("model.json") as member:
+            text = member.read()
+        # Each list or object costs far more memory than its two characters. No model has more than its file has bytes.
+        if sum(map(_TEXT.sub(b"", text).count, (b"[", b"{"))) > 4 * self._size:
+            raise ValueError("model.json holds an impossible number of lists")
+        return json.loads(text)
+
+    def array(self, name: str) -> Array:
+        npy = np.lib.format
+        with self._open(name) as member:
+            read_header = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
+            shape, _, dtype = read_header(member)
+            if math.prod(shape) * max(dtype.itemsize, 1) != self._archive.getinfo(name).file_size - member.tell():
+                raise ValueError(f"{name} declares the shape {shape}, which is not its size")
+            member.seek(0)
+            return npy.read_array(member, allow_pickle=False)  # reading to the end checks the checksum
+
+    def _open(self, name: str) -> Any:
+        info = self._archive.getinfo(name)
+        is_known = info.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        if not is_known or info.file_size > min(_MOST_EXPANSION * info.compress_size + 64, self._bytes_left):
+            raise ValueError(f"{name} declares an impossible size of {info.file_size} bytes")
+        self._bytes_left -= info.file_size
+        return self._archive.open(info)

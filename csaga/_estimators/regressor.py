@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.metrics import d2_tweedie_score, r2_score
 
 from csaga._base.types import Array, MatrixLike
-from csaga._estimators.blockwise import blockwise, mean_over_rows
+from csaga._estimators.blockwise import blockwise
 from csaga._estimators.linear_model import LinearModel
 from csaga._estimators.outputs import Outputs, by_columns, column_of
+from csaga._estimators.scores import explained_share
 from csaga._problem.data import Data, is_dask
 from csaga._problem.losses import REGRESSION_LOSSES, make_loss
 from csaga._problem.problem import Problem
@@ -114,14 +112,4 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         >>> round(SAGARegressor().fit([[0], [1], [2]], [1, 3, 5]).score([[3], [4]], [7, 9]), 3)
         1.0
         """
-        predicted = self.predict(X, offset)
-        if is_dask(X):
-            deviance = make_loss(self.loss, 1.0, 1.0).deviance
-            null = mean_over_rows(y, sample_weight)
-            left, total = (mean_over_rows(deviance(y, mean), sample_weight) for mean in (predicted, null))
-            return float(np.mean(1 - left / total))
-        y = y.toarray() if sp.issparse(y) else y
-        if self.loss != "poisson":
-            return r2_score(y, predicted, sample_weight=sample_weight)
-        pairs = zip(np.reshape(y, (len(predicted), -1)).T, predicted.reshape(len(predicted), -1).T, strict=True)
-        return float(np.mean([d2_tweedie_score(*pair, sample_weight=sample_weight, power=1) for pair in pairs]))
+        return explained_share(make_loss(self.loss, 1.0, 1.0), self.predict(X, offset), y, sample_weight)

@@ -2,7 +2,7 @@
 
 import re
 
-_NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rb"[^ \t\f\v\r\n#]*")
 _LABELS = re.compile(rb"[^\s,#]*(?:[ \t\f\v]*,[ \t\f\v]*[^\s,#]+)*")
 _LINE = re.compile(rb"[^\r\n#]*")
@@ -26,10 +26,14 @@ def labels_at(text: bytes, offset: int) -> list[str]:
     return re.split(r"\s*,\s*", token_at(text, offset, _LABELS))
 
 
+def quoted(token: str) -> str:
+    return ascii(token if len(token) <= 40 else token[:37] + "...")
+
+
 def explain(text: bytes, offset: int, multilabel: bool, limit: int, limit_origin: str) -> str:
     line_start = max(text.rfind(b"\n", 0, offset), text.rfind(b"\r", 0, offset)) + 1
     token, line = token_at(text, offset), token_at(text, line_start, _LINE)
-    shown = ascii(token if len(token) <= 40 else token[:37] + "...")
+    shown = quoted(token)
     if "\0" in line:
         return "the line holds NUL bytes: the file is binary or damaged"
     if ":" not in line and re.search("[,;]", line):
@@ -42,7 +46,7 @@ def explain(text: bytes, offset: int, multilabel: bool, limit: int, limit_origin
     if not (index and value):
         is_bare = not colon and ":" not in line and len(line.split()) > 2
         hint = "; dense or CSV data needs converting" if is_bare else ""
-        if not colon and ":" in line and ":" not in line[: line.find(token + " ")] and re.fullmatch(_NUMBER, token):
+        if not colon and ":" in line and ":" not in line[: line.find(token + " ")] and re.fullmatch(NUMBER, token):
             hint = "; several labels are joined by commas, not spaces"
         return f"{shown} is a half-written pair, not index:value{hint}"
     if index == "qid":
@@ -52,7 +56,7 @@ def explain(text: bytes, offset: int, multilabel: bool, limit: int, limit_origin
         return f"the index in {shown} {cause}"
     if len(index.lstrip("0")) > 18 or int(index.lstrip("0") or 0) > limit:
         return f"the index in {shown} is above the limit of {limit} set by {limit_origin}"
-    return f"the value in {shown} {_number_fault(value)}"
+    return f"the value in {shown} {number_fault(value)}"
 
 
 def _label_fault(token: str, shown: str, line: str, multilabel: bool) -> str:
@@ -61,20 +65,20 @@ def _label_fault(token: str, shown: str, line: str, multilabel: bool) -> str:
         return f"the line starts with {shown}, so it has no label, or a label with a weight; {weighted}"
     if token.startswith("qid:"):
         return f"the line starts with {shown} and has no label"
-    if re.match(f"{_NUMBER}(,{_NUMBER})*:", token):
+    if re.match(f"{NUMBER}(,{NUMBER})*:", token):
         return f"{shown} is a label with a weight; {weighted}"
-    if re.match(f"\\s*{_NUMBER}(\\s*,\\s*{_NUMBER})+(\\s|$)", line) and not multilabel:
+    if re.match(f"\\s*{NUMBER}(\\s*,\\s*{NUMBER})+(\\s|$)", line) and not multilabel:
         return f"the label {shown} has a decimal comma, or is several labels, which need multilabel=True"
-    if multilabel and re.fullmatch(f"({_NUMBER},+)+", token):
+    if multilabel and re.fullmatch(f"({NUMBER},+)+", token):
         return f"a comma in {shown} is followed by no label"
-    cause = _number_fault(token)
+    cause = number_fault(token)
     hint = "; if this is a header line, start it with #" if cause == "is not a number" else ""
     return f"the label {shown} {cause}{hint}"
 
 
-def _number_fault(text: str) -> str:
+def number_fault(text: str) -> str:
     if re.fullmatch("[-+]?(nan|inf|infinity)", text, re.IGNORECASE):
         return "is NaN or infinity"
-    if "," in text and re.fullmatch(_NUMBER, text.replace(",", ".")):
+    if "," in text and re.fullmatch(NUMBER, text.replace(",", ".")):
         return "has a decimal comma; use a point"
-    return "overflows to infinity in this dtype" if re.fullmatch(_NUMBER, text) else "is not a number"
+    return "overflows to infinity in this dtype" if re.fullmatch(NUMBER, text) else "is not a number"

@@ -162,7 +162,7 @@ def test_redirections_lose_nothing():
         ("demo --rows 1", 2, "--rows must"),
         ("train train -o folder/", 1, "folder/: Is a directory"),
         ("train train -o loop", 1, "loop: "),
-        ("train train -o m --weights zero", 1, "--weights needs one number for each of the 4 rows"),
+        ("train train -o m --weights zero", 1, "zero, line 1: '1 0:1' is more than one weight"),
         ("train train -o m -w7 2", 1, "label 7, which no row has"),
     ],
 )
@@ -173,6 +173,25 @@ def test_messages_name_the_commands_own_flags(run, line, code, message):
         Path(name).write_text(text)
     Path("loop").symlink_to("loop")
     assert message in run(line, code).err
+
+
+@pytest.mark.parametrize(
+    ("flag", "text", "message"),
+    [
+        ("--weights", "1\n2\n", "has 2 numbers, but --weights needs one number for each of the 4 rows"),
+        ("--weights", "0,5\n1\n2\n3\n", "line 1: the weight '0,5'"),
+        ("--weights", "1\nn/a\n2\n3\n", "line 2: the weight 'n/a' is not a number"),
+        ("--weights", "1\n\n-2\n2\n3\n", "line 3: the weight '-2' is negative"),
+        ("--weights", "weight\n1\n2\n2\n3\n", "start a title with #"),
+        ("--offset", "1\nNaN\n2\n3\n", "line 2: the offset 'NaN'"),
+        ("--offset", "4 1 1\n1\n2\n2\n3\n", "line 1: '4 1 1' is more than one offset"),
+        ("--loss poisson --exposure", "1\n0\n2\n3\n", "line 2: the exposure '0' is not positive"),
+    ],
+)
+def test_errors_in_a_file_of_numbers_speak_of_those_numbers(run, flag, text, message):
+    Path("numbers").write_text(text)
+    said = run(f"train train -o model {flag} numbers", 1).err
+    assert message in said and "label" not in said and "index:value" not in said
 
 
 def test_liblinears_habits(run):

@@ -51,6 +51,7 @@ def test_matches_ridge_and_elastic_net(kind, y):
         assert_allclose(ours.set_params(tol=1e-13).fit(X, y).coef_, peer.fit(X, y).coef_, atol=1e-5)
         assert_allclose(ours.intercept_, peer.intercept_, atol=1e-5)
         assert (ours.coef_.shape, np.shape(ours.intercept_)) == (peer.coef_.shape, np.shape(peer.intercept_))
+        assert (ours.coef_.dtype, np.result_type(ours.intercept_)) == (peer.coef_.dtype, peer.intercept_.dtype)
 
 
 @pytest.mark.parametrize("labels", [[1, 2], ["ham", "spam"], [False, True], [-1.0, 1.0], pd.Categorical(["a", "b"])])

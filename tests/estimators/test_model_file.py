@@ -1,13 +1,16 @@
 """A saved model comes back whole, and a bad file is named as such."""
 
+import io
 import json
 import pickle
+import tracemalloc
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from reference import make_problem
 from sklearn.base import clone
@@ -87,3 +90,28 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
     with pytest.raises(TypeError, match="callback"):
         csaga.save_model(csaga.SAGARegressor(callback=lambda now: False).fit(X, Y), path)
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("history", [[{"array": 99}] * 100, [[[[]]]] * 10**6], ids=["one array often", "empty lists"])
+def test_a_small_file_cannot_claim_much_memory(history):
+    csaga.save_model(csaga.SAGAClassifier().fit([[-1], [1]], [0, 1]), honest := io.BytesIO())
+    np.save(zeros := io.BytesIO(), np.zeros(2**19))
+    with zipfile.ZipFile(honest) as old, zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as new:
+        header = json.loads(old.read("model.json"))
+        header["fitted"]["history_"] = history
+        for name in old.namelist():
+            new.writestr(name, json.dumps(header) if name == "model.json" else old.read(name))
+        new.writestr("99.npy", zeros.getvalue())
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="impossible"):
+            csaga.load_model(io.BytesIO(file.getvalue()))
+        assert tracemalloc.get_traced_memory()[1] < 3000 * len(file.getvalue())
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_model_that_deflates_as_far_as_possible_still_opens():
+    model = csaga.SAGAClassifier().fit(sp.eye_array(2, 10**6, format="csr"), [0, 1])
+    csaga.save_model(model, file := io.BytesIO())
+    assert_array_equal(csaga.load_model(io.BytesIO(file.getvalue())).coef_, model.coef_)
