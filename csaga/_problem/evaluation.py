@@ -90,6 +90,9 @@ class Evaluation:
         """Of the objective, and the size below which that counts as zero."""
         problem = self.problem
         doubt = 2 * EPSILON * problem.loss.rounding(problem.totals, self.loss) + self.intercept_rounding()
+        if not problem.loss.is_smooth:  # at a kink, the rounding of a margin goes into the loss whole
+            terms = math.sqrt(problem.data.statistics(False).mean_square @ self.point[:-1, 0] ** 2)
+            doubt += 2 * EPSILON * (1 + abs(self.point[-1, 0]) + terms)
         return doubt, _ZERO_OBJECTIVE * problem.loss.scale(problem.totals, null_loss(problem))
 
     def intercept_rounding(self) -> float:
@@ -99,6 +102,8 @@ class Evaluation:
             return 0.0
         size = abs(problem.shift) + (0.0 if centre is None else float((np.abs(centre) @ np.abs(self.point[:-1])).max()))
         error = EPSILON * size if centre is not None else np.spacing(size) / 2
+        if not problem.loss.is_smooth:
+            return float(error)
         return float(problem.curvature * error * error / 2 + error * np.abs(self._intercept_gradient()).sum())
 
     def _intercept_gradient(self) -> Array:

@@ -159,3 +159,8 @@ def test_epochs_that_blow_up_go_back_with_a_shorter_step(monkeypatch):
     assert csaga.solve(X, y, **options).objective == pytest.approx(optimum(X, y, "squared_error", 0.1))
     monkeypatch.setattr(random_order, "_CUT", 1.0)
     assert csaga.solve(X, y, **options).objective > 2 * optimum(X, y, "squared_error", 0.1)
+
+
+def test_the_gap_of_epochs_counts_the_rounding_of_margins_at_the_hinges_kink():
+    result, error, _ = trial(241)
+    assert error <= result.gap < 1e-3

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.evaluation import EPSILON, Evaluation, evaluate
+from csaga._problem.evaluation import Evaluation, evaluate
 from csaga._problem.losses import Loss
 from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
@@ -109,10 +109,7 @@ class Multipliers(Finish):
             own = evaluate(best.problem, found.point)
             self._current = own if own.objective <= best.objective else best
             self._current.inherit(best)
-            # At a kink, the rounding of a margin goes into the loss whole.
-            sizes = best.problem.data.statistics(False).mean_square
-            rounding = 2 * EPSILON * (1 + abs(found.point[-1, 0]) + math.sqrt(sizes @ found.point[:-1, 0] ** 2))
-            self._current.accept(found.proof.on(best.problem).less(rounding))
+            self._current.accept(found.proof.on(best.problem))
         return self._current
 
 
