@@ -90,7 +90,7 @@ class Evaluation:
         """Of the objective, and the size below which that counts as zero."""
         problem = self.problem
         doubt = 2 * EPSILON * problem.loss.rounding(problem.totals, self.loss) + self.intercept_rounding()
-        if not problem.loss.is_smooth:  # at a kink, the rounding of a margin goes into the loss whole
+        if self.objective > 0 and not problem.loss.is_smooth:  # at a kink, a margin's rounding counts in full
             terms = math.sqrt(problem.data.statistics(False).mean_square @ self.point[:-1, 0] ** 2)
             doubt += 2 * EPSILON * (1 + abs(self.point[-1, 0]) + terms)
         return doubt, _ZERO_OBJECTIVE * problem.loss.scale(problem.totals, null_loss(problem))

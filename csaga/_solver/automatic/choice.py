@@ -93,7 +93,8 @@ class Choice:
         self._finish.pace = pace = max(self._gained, 0.0) / self._recent
         self._gained, self._recent = self._gained / 2, self._recent / 2  # the gap after one short solve is erratic
         trial = outlook.setup + _TURN * outlook.epoch
-        if outlook.to_go <= _CLEARLY * pace * trial:
+        is_cheap = quote.is_sure and quote.n_steps * quote.step <= _CLEARLY * trial
+        if is_cheap or outlook.to_go <= _CLEARLY * pace * trial:
             return False
         # Factorised steps gain little at first and then all at once, so only epochs that would soon be done beat them.
         is_beaten = self._epochs.beats(self._finish)

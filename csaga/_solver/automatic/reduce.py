@@ -14,7 +14,7 @@ from csaga._problem.spread import Kept
 
 _SAMPLED_ROWS = 9
 _NEARLY_CONSTANT = 0.01  # a spread below this share of a column's size costs Newton's method four digits
-NEAR_THRESHOLD = 0.8  # a zero whose gradient is this share of its threshold may well move soon
+_NEAR_THRESHOLD = 0.8  # a zero whose gradient is this share of its threshold may well move soon
 _SPARE_THRESHOLD, _SPARE = 0.3, 3  # a copy for Newton steps takes up to 3 times as many, down to this share
 _SMALLEST_SET = 48  # coefficients
 _GROWTH = 2.5  # times the support
@@ -180,7 +180,7 @@ def _wanted(scores: Array, least: float) -> Array:
     This is the working set of Blitz and celer (Johnson and Guestrin 2015; Massias, Gramfort and Salmon 2018). A wrong
     guess costs time only: the gap always counts every column.
     """
-    return _best(scores, NEAR_THRESHOLD, max(least, _GROWTH * np.count_nonzero(scores == np.inf)))
+    return _best(scores, _NEAR_THRESHOLD, max(least, _GROWTH * np.count_nonzero(scores == np.inf)))
 
 
 def _best(scores: Array, lowest: float, most: float) -> Array:

@@ -12,10 +12,11 @@ from csaga._solver.automatic import costs
 from csaga._solver.automatic.finish.curvature import diagonals
 from csaga._solver.automatic.finish.iterative import Iterative
 from csaga._solver.automatic.finish.model import Goal, Model
-from csaga._solver.automatic.reduce import NEAR_THRESHOLD, WorkingSet, may_copy
+from csaga._solver.automatic.reduce import WorkingSet, may_copy
 
 _MOST_SWEEPS = 5  # in a search
 _SETTLED = 0.01  # the share of the support that may still change in its last sweep
+_AWAKE = 0.9  # a zero whose slope is below this share of its threshold sits a search out
 # A softmax ignores a shift of a column's weights in all classes, and rounding would send them far along it.
 _COMMON_SHIFT = 1e-13
 
@@ -87,8 +88,9 @@ class ByColumns(Iterative):
     def _find_support(self, model: Model, x: Array, slope: Array, goal: Goal) -> tuple[Array, Array]:
         x = x.copy()
         self._product_on(x - model.start, np.zeros(len(x), bool))
-        is_near = (-slope > NEAR_THRESHOLD * model.high) | (-slope < NEAR_THRESHOLD * model.low)
-        awake = np.flatnonzero((x != 0) | is_near | ~model.is_kinked)
+        awake = np.flatnonzero(
+            (x != 0) | (-slope > _AWAKE * model.high) | (-slope < _AWAKE * model.low) | ~model.is_kinked
+        )
         first = model.size(violations := model.violations(x, slope))
         for _ in range(_MOST_SWEEPS):
             # In a fixed order, correlated columns converge many times more slowly.
