@@ -38,6 +38,11 @@ cdef extern from "dispatch.h" nogil:
     int64_t several_outputs(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
 
 
+cdef inline int64_t row_at(const int64_t* order, int64_t step, int64_t stop) noexcept nogil:
+    step = min(step, stop - 1)
+    return step if order == NULL else order[step]
+
+
 cdef inline int64_t take_steps(
     Lagged* state, const Problem* problem, const int64_t* order, int64_t start, int64_t stop, int64_t K
 ) noexcept nogil:
@@ -52,14 +57,13 @@ cdef inline int64_t take_steps(
     for t in range(start, stop):
         if state.scale < SMALLEST_SCALE:
             return t
-        later = min(t + 2, stop - 1)
-        coming = coming_row(&problem.X, later if order == NULL else order[later])
-        i = visit(problem, state.table, order, t, stop, K == 1 and coming.length > 0)
-        later = min(t + 1, stop - 1)
-        later = later if order == NULL else order[later]
-        row = row_before(&problem.X, i, later)
+        later = row_at(order, t + 1, stop)
         if state.tandem != NULL:
             row = half_at(state.tandem, problem.X.layout, t, True, &coming)
+        else:
+            row = row_before(&problem.X, row_at(order, t, stop), later)
+            coming = coming_row(&problem.X, row_at(order, t + 2, stop))
+        i = visit(problem, state.table, order, t, stop, K == 1 and coming.length > 0)
         if state.method == DAMPED and order != NULL and t + FETCH_AHEAD < stop:
             PREFETCH(state.squared_norms + order[t + FETCH_AHEAD])
 

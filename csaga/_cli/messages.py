@@ -9,9 +9,8 @@ _KEYWORDS = (
     "step_size max_iter l1_ratio random_state max_table_bytes n_features max_index n_jobs n_threads multi_class "
     "class_weight feature_groups group_outputs"
 ).split()
-_WORDS = (
-    "alpha tol gamma epsilon method order loss scoring fractions offset prune power quantile bounds".split()
-)  # flags only as keywords
+# These are plain words too, so they count as flags only where they are used as keywords.
+_WORDS = "alpha tol gamma epsilon method order loss scoring fractions offset prune power quantile bounds".split()
 _FILES = "model output plot weights offset exposure feature_names feature_groups".split()
 _PHRASES = {
     "multilabel=True": "--multilabel",

@@ -9,7 +9,6 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from csaga._base.types import Array
 from csaga._cli import console, feature_files, names, training_plots
@@ -158,9 +157,7 @@ def summary(model: Any) -> dict[str, Any]:
         "gap": float(np.max(model.gap_)),
         "gap_kind": model.gap_kind_,
         "converged": bool(np.all(model.converged_)),
-        "nonzero_weights": int(
-            model.coef_.count_nonzero() if sp.issparse(model.coef_) else np.count_nonzero(model.coef_)
-        ),
+        "nonzero_weights": int((model.coef_ != 0).sum()),
     }
 
 

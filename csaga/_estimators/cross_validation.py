@@ -86,6 +86,8 @@ class ChosenAlpha(LinearModel):
             raise TypeError("cross-validation cannot take a Dask array: fit the plain estimator, or use solve_path")
         checks.flag("one_standard_error", self.one_standard_error)
         alphas, ratios = self._alphas(), self._l1_ratios()
+        for ratio in ratios:
+            self._options(l1_ratio=ratio)  # so that none is refused after the others' fits
         splits = list(check_cv(self._cv(y), y, classifier=is_classifier(self)).split(X, y, others["groups"]))
         if not splits:
             raise ValueError("cv gave no splits")

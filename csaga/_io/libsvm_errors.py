@@ -80,9 +80,8 @@ def _label_fault(token: str, shown: str, line: str, multilabel: bool) -> str:
     cause = number_fault(token)
     hint = ""
     if cause == "is not a number":
-        hint = "; if this is a header line, start it with #. Labels must be numbers" + _recipe(
-            "Raw text with word labels"
-        )
+        hint = "; if this is a header line, start it with #. Labels must be numbers"
+        hint += _recipe("Raw text with word labels")
     return f"the label {shown} {cause}{hint}"
 
 

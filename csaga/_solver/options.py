@@ -67,12 +67,8 @@ class Options:
         checks.flag("standardize", self.standardize)
         checks.flag("group_outputs", self.group_outputs)
         lower, upper = self._ends
-        is_cone = (
-            np.isin(lower, (-np.inf, 0)).all() and np.isin(upper, (0, np.inf)).all()
-            if self.bounds is not None
-            else True
-        )
-        if (self.feature_groups is not None or self.group_outputs) and self.l1_ratio > 0 and not is_cone:
+        has_groups = (self.feature_groups is not None or self.group_outputs) and self.l1_ratio > 0
+        if has_groups and not (np.isin(lower, (-np.inf, 0)).all() and np.isin(upper, (0, np.inf)).all()):
             raise ValueError(
                 "with feature_groups or group_outputs, bounds can only fix signs: each must be 0 or infinite"
             )
@@ -130,9 +126,8 @@ class Options:
             lower, upper = bounds = bounds_for(self._ends, width)
             positive = bool((upper == np.inf).all() and not lower.any())
             bounds = None if positive or np.isinf(bounds).all() else bounds
-        penalty = Penalty(
-            0.0, 0.0, factor, positive, bool(self.fit_intercept), bounds, groups if self.l1_ratio else None
-        )
+        groups = groups if self.l1_ratio else None
+        penalty = Penalty(0.0, 0.0, factor, positive, bool(self.fit_intercept), bounds, groups)
         return penalty.at(self.alpha, self.l1_ratio)
 
     def problem(self, data: Data, y: Any, offset: Any = None) -> Problem:

@@ -73,6 +73,18 @@ def saved_models():
     }
 
 
+def newer_models():
+    """As saved_models, from version 0.3 on."""
+    labels, amounts = np.c_[TARGET > 0, TARGET > 2, X[:, 0] > 0].astype(int), np.exp(TARGET / 5)
+    groups, bounds = [*"aabbcc"], (-np.inf, np.linspace(0.1, 0.9, 6))
+    return {
+        "groups": (csaga.SAGAClassifier(alpha=0.03, l1_ratio=0.9, feature_groups=groups, group_outputs=True), CLASSES),
+        "amounts": (csaga.SAGARegressor(loss="tweedie", power=1.2, alpha=0.01, bounds=bounds), amounts),
+        "quantile": (csaga.SAGARegressor(loss="quantile", quantile=0.8, alpha=0.1, standardize=True, tol=1e-8), TARGET),
+        "pruned": (csaga.SAGAClassifier(alpha=0.01, prune=0.5, tol=1e-8), labels),
+    }
+
+
 def saved_objects():
     return {
         "classifier": csaga.SAGAClassifier(alpha=0.01, class_weight="balanced").fit(X, CLASSES),
@@ -90,7 +102,7 @@ if __name__ == "__main__":
     joblib.dump(saved_objects()["warm"], folder / "warm.joblib")
     (folder / "cython-api.json").write_text(json.dumps(cython_interface(), indent=1) + "\n")
     predictions = {}
-    for name, (model, y) in saved_models().items():
+    for name, (model, y) in (saved_models() | newer_models()).items():
         csaga.save_model(model.fit(X, y), folder / f"{name}.csaga")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model))
         predictions[name] = model.predict(X).tolist()

@@ -3,13 +3,25 @@
 import json
 import pickle
 import pickletools
+from itertools import product
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
-from release.record import CLASSES, FIXED_STEP, TARGET, X, cython_interface, interface, saved_models, saved_objects
+from release.record import (
+    CLASSES,
+    FIXED_STEP,
+    TARGET,
+    X,
+    cython_interface,
+    interface,
+    newer_models,
+    saved_models,
+    saved_objects,
+)
 from sklearn.base import clone
 
 import csaga
@@ -59,15 +71,20 @@ def test_a_result_prints_and_resumes_its_table(folder):
         assert_allclose(csaga.solve(X, TARGET, loss="huber", init=start, **FIXED_STEP).coef, whole.coef, atol=1e-13)
 
 
-@pytest.mark.parametrize("folder", RELEASES[1:], ids=lambda folder: folder.name)
-@pytest.mark.parametrize("name", saved_models())
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [*product(RELEASES[1:], saved_models()), *product(RELEASES[2:], newer_models())],
+    ids=lambda value: getattr(value, "name", value),
+)
 @pytest.mark.parametrize("suffix", ["csaga", "pickle"])
 def test_a_saved_model_opens_whole(folder, name, suffix):
-    old, (new, y) = load(folder / f"{name}.{suffix}"), saved_models()[name]
+    old, (new, y) = load(folder / f"{name}.{suffix}"), (saved_models() | newer_models())[name]
     predictions = load(folder / "predictions.json")[name]
     assert old.predict(X).tolist() == (pytest.approx(predictions) if "Regressor" in repr(old) else predictions)
     assert_equal(old.get_params(), new.get_params())
     new.fit(X, y)
+    assert sp.issparse(old.coef_) == sp.issparse(new.coef_)
+    old, new = old.densify(), new.densify()
     for attribute in ("coef_", "intercept_", "objective_", *("alpha_", "alphas_", "scores_") * hasattr(new, "alpha_")):
         assert_allclose(getattr(old, attribute), getattr(new, attribute), rtol=1e-3, atol=1e-3, err_msg=attribute)
     assert old.converged_.all() and len(old.history_) == len(new.history_)

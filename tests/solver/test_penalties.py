@@ -181,3 +181,11 @@ def test_a_search_and_its_model_file(name):
 def test_refusals_name_the_cause(given, message):
     with pytest.raises(ValueError, match=message):
         csaga.solve(*make_problem("log_loss"), l1_ratio=1, **given)
+
+
+def test_a_search_refuses_its_last_l1_ratio_before_it_fits_the_first():
+    fitted, X = [], np.random.default_rng(0).normal(size=(30, len(GROUPS)))
+    model = csaga.SAGARegressorCV(l1_ratio=[0, 1], bounds=(-1, 1), feature_groups=GROUPS, callback=fitted.append)
+    with pytest.raises(ValueError, match="bounds can only fix signs"):
+        model.fit(X, X[:, 0])
+    assert not fitted

@@ -20,11 +20,8 @@ _FLOOR = 1e-6  # of what holds the smallest column
 _LEVEL = 3e-4  # a relative change of the loss, for each rung, that is none
 _NEGLIGIBLE_LOSS = 1e-3  # of the first: a loss that falls for ever is level well below this
 _LONGEST_STRIDE = 6
-_RISES = (
-    (1, 0.01, 4.0),
-    (2, _LEVEL, 2.0),
-    (2, 0.1, 0.0),
-)  # a turn: rungs past the best, relative rise, standard errors
+# The loss has turned if one of these holds: the rungs past its lowest, its relative rise, and that in standard errors.
+_RISES = ((1, 0.01, 4.0), (2, _LEVEL, 2.0), (2, 0.1, 0.0))
 _WORTH_GOING_ON = 0.01  # of the loss
 _OPTIMISM = 2.0  # the promise leaves out all that chance could explain
 _SCORE_GAIN = 1e-3  # a smaller relative rise of the score is none

@@ -31,6 +31,8 @@ cdef extern from "matrix.h" nogil:
 cdef enum:
     FETCH_AHEAD = 12  # steps by which a row's scalars are fetched before its visit; its entries need a third of that
 
+ctypedef int64_t (*row_loop)(int, void*, const int64_t*, int64_t, int64_t) noexcept nogil
+
 
 cdef void* address(array) except? NULL
 cdef double* doubles(array) except? NULL
@@ -98,3 +100,20 @@ cdef inline int64_t visit(
         if not fetches_entries:
             prefetch_row(&problem.X, order[t + FETCH_AHEAD // 3])
     return order[t]
+
+
+cdef inline int64_t run_polled(
+    row_loop loop, int variant, void* job, const int64_t* order, int64_t start, int64_t end, int64_t block,
+    int64_t unpolled,
+) except -1 nogil:
+    """Looks for Ctrl-C after every `block` steps. Takes and returns how many have run since it last did."""
+    cdef int64_t stop
+    while start < end:
+        stop = min(end, start + block)
+        loop(variant, job, order, start, stop)
+        start, unpolled = stop, unpolled + stop - start
+        if unpolled >= block:
+            unpolled = 0
+            with gil:
+                poll()
+    return unpolled

@@ -5,7 +5,7 @@ from csaga._native.core.rows cimport (
     PREFETCH, SINGLE_VALUES, Matrix, Row, column_at, prefetch_after, prefetch_row, prefetch_row_start, row_of,
     row_start, squared_norm, value_at
 )
-from csaga._native.core.views cimport FETCH_AHEAD, MatrixView, address, doubles, integers, poll
+from csaga._native.core.views cimport FETCH_AHEAD, MatrixView, address, doubles, integers, poll, row_loop
 
 import numpy as np
 
@@ -158,9 +158,6 @@ cdef int64_t scale_rows_body "scale_rows_body"(
                 out[k] = value_at(row, k) * job.factors[column_at(row, k)]
         job.squared_norms[i] = squared_norm(row_of(&scaled, i))
     return stop
-
-
-ctypedef int64_t (*row_loop)(int, void*, const int64_t*, int64_t, int64_t) noexcept nogil
 
 
 cdef int run(row_loop loop, MatrixView matrix, Job* job, const int64_t* order, int64_t n) except -1:

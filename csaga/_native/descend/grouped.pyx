@@ -10,7 +10,9 @@ from libc.stdint cimport int64_t
 
 from csaga._native.core.losses cimport Signals, damped_change
 from csaga._native.core.rows cimport PREFETCH, Row, column_at, larger, row_of, smaller, value_at
-from csaga._native.core.views cimport Problem, ProblemView, doubles, integers, offset_of, poll, visit, weight_of
+from csaga._native.core.views cimport (
+    Problem, ProblemView, doubles, integers, offset_of, row_loop, run_polled, visit, weight_of
+)
 
 import numpy as np
 
@@ -296,7 +298,9 @@ cdef class GroupKernel:
         cdef const Problem* problem = &self.view.problem
         cdef const int64_t* rows = integers(order)
         cdef int64_t n = problem.X.n_rows if order is None else len(order)
-        cdef int64_t part, start, stop, end, block = self.view.block // 4 + 1, unpolled = 0
+        cdef int64_t part, start, end, block = self.view.block // 4 + 1, unpolled = 0
+        cdef bint is_plain = problem.n_outputs == 1 and self.state.centre == NULL and self.state.lower == NULL
+        cdef row_loop loop = one_output if is_plain else any_outputs
         self.groups[:, GAIN] = self.gain[self.members]
         self.groups[:, KEPT] = 1 - self.groups[:, GAIN] * self.ridges
         self.state.intercept_gain = self.gain[problem.X.n_columns]
@@ -306,17 +310,6 @@ cdef class GroupKernel:
             for part in range(n_parts):
                 sweep(&self.state, DRIFT, 1.0 / n_parts)
                 start, end = n * part // n_parts, n * (part + 1) // n_parts
-                while start < end:
-                    stop = min(end, start + block)
-                    if problem.n_outputs == 1 and self.state.centre == NULL and self.state.lower == NULL:
-                        one_output(problem.variant, &self.state, rows, start, stop)
-                    else:
-                        any_outputs(problem.variant, &self.state, rows, start, stop)
-                    unpolled += stop - start
-                    start = stop
-                    if unpolled >= block:
-                        unpolled = 0
-                        with gil:
-                            poll()
+                unpolled = run_polled(loop, problem.variant, &self.state, rows, start, end, block, unpolled)
             sweep(&self.state, UNTIE, 0)
         return self.state.signals.staleness / problem.X.n_rows, self.state.signals.table_travel

@@ -7,14 +7,13 @@ from csaga._native.core.rows cimport (
 )
 from csaga._native.core.tandem cimport ABSENT, FIRST_PATIENCE, LINE, dismiss_helper, half_at, serve_requests
 from csaga._native.core.views cimport MatrixView, address
+from csaga._native.descend.ridge_loops cimport ridge_product, ridge_scatter
 
 import numpy as np
 
 
-cdef extern from "ridge_loops.h" nogil:
+cdef extern from "dispatch.h" nogil:
     "LAYOUT_LOOP(lower_halves) LAYOUT_LOOP(count_lower)"
-    double ridge_product(Row row, Row coming, const double* w)
-    void ridge_scatter(Row row, double* w, double amount)
     int64_t lower_halves(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
     int64_t count_lower(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
 

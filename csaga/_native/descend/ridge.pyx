@@ -11,18 +11,17 @@ from csaga._native.core.losses cimport Signals, damped_change
 from csaga._native.core.rows cimport PREFETCH, Row, coming_row, product_after, row_before, row_of, scatter_before
 from csaga._native.core.tandem cimport Tandem, await_reply, begin_steps, half_at, send_request
 from csaga._native.core.views cimport (
-    FETCH_AHEAD, Problem, ProblemView, doubles, integers, offset_of, poll, visit, weight_of
+    FETCH_AHEAD, Problem, ProblemView, doubles, integers, offset_of, row_loop, run_polled, visit, weight_of
 )
 from csaga._native.descend.helper cimport Helper
 from csaga._native.descend.resting cimport Unrest, note_visit, typical_drift
+from csaga._native.descend.ridge_loops cimport ridge_product, ridge_scatter
 
 import numpy as np
 
 
-cdef extern from "ridge_loops.h" nogil:
+cdef extern from "dispatch.h" nogil:
     "LAYOUT_LOOP(one_output) GENERAL_LOOP(several_outputs)"
-    double ridge_product(Row row, Row coming, const double* w)
-    void ridge_scatter(Row row, double* w, double amount)
     int64_t one_output(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
     int64_t several_outputs(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
 
@@ -169,7 +168,8 @@ cdef class RidgeKernel:
         cdef const int64_t* rows = integers(order)
         cdef double* base = doubles(self.base)
         cdef int64_t n = len(order), K = problem.n_outputs, size = problem.X.n_columns * K
-        cdef int64_t part, start, stop, end, block = self.view.block, unpolled = 0
+        cdef int64_t part, start, end, block = self.view.block, unpolled = 0
+        cdef row_loop loop = one_output if K == 1 else several_outputs
         cdef bint moves_anchor = self.has_anchor or kept != 0 or gain != self.state.gain
         self.state.signals, self.state.unrest = Signals(0, 0), Unrest(self.state.unrest.slacks, 0, 0)
         self.state.tandem = helper.tandem if helper is not None else NULL
@@ -184,18 +184,7 @@ cdef class RidgeKernel:
                     )
                 self.state.gain, self.state.intercept_gain, moves_anchor = gain, intercept_gain, kept != 0
                 start, end = n * part // n_parts, n * (part + 1) // n_parts
-                while start < end:
-                    stop = min(end, start + block)
-                    if K == 1:
-                        one_output(problem.variant, &self.state, rows, start, stop)
-                    else:
-                        several_outputs(problem.variant, &self.state, rows, start, stop)
-                    unpolled += stop - start
-                    start = stop
-                    if unpolled >= block:
-                        unpolled = 0
-                        with gil:
-                            poll()
+                unpolled = run_polled(loop, problem.variant, &self.state, rows, start, end, block, unpolled)
         self.has_anchor = kept != 0
         cdef Signals signals = self.state.signals
         return signals.staleness / problem.X.n_rows, signals.table_travel, typical_drift(&self.state.unrest)

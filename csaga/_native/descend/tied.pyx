@@ -22,7 +22,9 @@ from libc.stdint cimport int64_t
 
 from csaga._native.core.losses cimport Signals, damped_change
 from csaga._native.core.rows cimport DENSE, Row, larger, row_of, shrink, smaller
-from csaga._native.core.views cimport Problem, ProblemView, doubles, integers, offset_of, poll, visit, weight_of
+from csaga._native.core.views cimport (
+    Problem, ProblemView, doubles, integers, offset_of, row_loop, run_polled, visit, weight_of
+)
 
 import numpy as np
 
@@ -218,24 +220,14 @@ cdef class TiedKernel:
         cdef const Problem* problem = &self.view.problem
         cdef const int64_t* rows = integers(order)
         cdef int64_t n = problem.X.n_rows if order is None else len(order), n_places = problem.X.n_columns + 1
-        cdef int64_t part, start, stop, end, block = self.view.block, unpolled = 0
+        cdef int64_t part, start, end, block = self.view.block, unpolled = 0
+        cdef row_loop loop = one_output if problem.n_outputs == 1 else several_outputs
         self.state.signals, self.state.likely_change, self.state.share = Signals(0, 0), likely_change, 1.0 / n_parts
         with nogil:
             for part in range(n_parts):
                 each_column(problem.variant, &self.state, NULL, DRIFT if part else TIE, n_places)
                 start, end = n * part // n_parts, n * (part + 1) // n_parts
                 self.state.first, self.state.time_per_step = start, 1.0 / max(end - start, 1)
-                while start < end:
-                    stop = min(end, start + block)
-                    if problem.n_outputs == 1:
-                        one_output(problem.variant, &self.state, rows, start, stop)
-                    else:
-                        several_outputs(problem.variant, &self.state, rows, start, stop)
-                    unpolled += stop - start
-                    start = stop
-                    if unpolled >= block:
-                        unpolled = 0
-                        with gil:
-                            poll()
+                unpolled = run_polled(loop, problem.variant, &self.state, rows, start, end, block, unpolled)
             each_column(problem.variant, &self.state, NULL, UNTIE, n_places)
         return self.state.signals.staleness / problem.X.n_rows, self.state.signals.table_travel

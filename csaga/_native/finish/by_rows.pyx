@@ -6,7 +6,9 @@ from csaga._native.core.losses cimport batch_curvatures, batch_losses
 from csaga._native.core.rows cimport (
     Row, column_at, larger, prefetch_after, row_of, row_product, row_scatter, streamed_row, value_at
 )
-from csaga._native.core.views cimport BATCH, Problem, ProblemView, Sum, add, batch_weights, doubles, integers, poll
+from csaga._native.core.views cimport (
+    BATCH, Problem, ProblemView, Sum, add, batch_weights, doubles, integers, poll, row_loop
+)
 
 import numpy as np
 
@@ -38,8 +40,6 @@ cdef struct Job:
     int64_t size
     const double* directions[MOST_DIRECTIONS]
     Sum total
-
-ctypedef int64_t (*row_loop)(int, void*, const int64_t*, int64_t, int64_t) noexcept nogil
 
 
 cdef inline double sum_of(const double* values, int64_t count) noexcept nogil:

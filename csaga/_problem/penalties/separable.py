@@ -106,6 +106,5 @@ class Bounded(Absolute):
 
     def ends(self, x: Array) -> tuple[Array, Array]:
         (floor, ceiling), is_free = super().ends(x), self.face(x)
-        return np.where(is_free, np.maximum(floor, self.lower), x), np.where(
-            is_free, np.minimum(ceiling, self.upper), x
-        )
+        floor, ceiling = np.maximum(floor, self.lower), np.minimum(ceiling, self.upper)
+        return np.where(is_free, floor, x), np.where(is_free, ceiling, x)

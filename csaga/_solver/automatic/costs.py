@@ -55,11 +55,8 @@ def epoch(problem: Problem, share: float = 1.0) -> float:
 
 def check(whole: Problem, working: Problem) -> float:
     """The margins on a working set, and the gradient in all the columns."""
-    return (
-        product(working)
-        + (0.0 if working is whole and not whole.penalty.is_sparse else 2 * product(whole))
-        + 3 * _PYTHON
-    )
+    gradient = 0.0 if working is whole and not whole.penalty.is_sparse else 2 * product(whole)
+    return product(working) + gradient + 3 * _PYTHON
 
 
 def copy(source: Problem) -> float:

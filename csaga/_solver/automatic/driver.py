@@ -43,9 +43,8 @@ class Automatic(Runner):
     ) -> None:
         super().__init__(problem, tol)
         current, is_cold = evaluate_at_rest(problem), True
-        if start is not None and (given := evaluate(problem, start, True)).objective <= np.nan_to_num(
-            current.objective, nan=math.inf
-        ):
+        to_beat = np.nan_to_num(current.objective, nan=math.inf)
+        if start is not None and (given := evaluate(problem, start, True)).objective <= to_beat:
             current, is_cold = given, False
         self._method, self._epochs = method, Epochs(method, tol, is_cold)
         self._finish = self._make_finish()

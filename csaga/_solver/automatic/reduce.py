@@ -102,12 +102,9 @@ class WorkingSet:
     @property
     def size(self) -> int:
         """Of `entries`, which a wide fit that only asks a price need never make."""
-        n_columns, n_outputs = self.problem.data.n_columns, self.problem.n_outputs
-        return (
-            len(self.entries)
-            if self.movable is not None
-            else (n_columns + self.problem.penalty.fit_intercept) * n_outputs
-        )
+        if self.movable is not None:
+            return len(self.entries)
+        return (self.problem.data.n_columns + self.problem.penalty.fit_intercept) * self.problem.n_outputs
 
     @cached
     def share(self) -> float:

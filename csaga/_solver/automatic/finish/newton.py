@@ -192,8 +192,5 @@ def _move(working: WorkingSet, start: Evaluation, model: Model, plan: Plan) -> t
     is_right = whole is not None and abs(1 - whole.objective / start.objective - gain) <= FLAT_ENOUGH * gain
     is_whole = is_right or problem.loss.is_quadratic or gain < EPSILON**2
     length = 1.0 if is_whole else search_line(start, Direction(move, moves))
-    return (
-        (whole or arrive(target)) if length == 1 else arrive(problem.penalty.nearest(start.point + length * move)),
-        moves,
-        length,
-    )
+    found = (whole or arrive(target)) if length == 1 else arrive(problem.penalty.nearest(start.point + length * move))
+    return found, moves, length

@@ -72,9 +72,8 @@ class Radii:
     def _step(self, now: _Ridge) -> _Ridge | None:
         # How fast each group's weights would grow with its radius, if the others stood still.
         growth = np.zeros((len(now.x), len(self._high)))
-        growth[self._grouped, self._groups] = (now.slope * self._may_move(now.x, now.slope))[
-            self._grouped
-        ] / self._high[self._groups]
+        free_slope = now.slope * self._may_move(now.x, now.slope)
+        growth[self._grouped, self._groups] = free_slope[self._grouped] / self._high[self._groups]
         pulls = np.linalg.norm(growth, axis=0)
         used = np.flatnonzero((now.radii > 0) | (pulls > 1))
         growth, pulls, high = growth[:, used], pulls[used], self._high[used]
