@@ -60,10 +60,18 @@ def _cluster() -> Any:
     return Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
 
 
-def large_workers() -> Iterator[Contest]:
-    """Two local workers, which hold a block each already. dask-glm gets the sparse format in which it is fastest."""
-    import dask.array as da
+def _for_dask_glm(block: Any) -> Any:
+    """It cannot take SciPy's blocks. COO that keeps its transpose is twice as fast as plain COO, and GCXS slower."""
     import sparse
+
+    converted = sparse.COO.from_scipy_sparse(block)
+    converted.enable_caching()
+    return converted
+
+
+def large_workers() -> Iterator[Contest]:
+    """Two local workers, which hold a block each already."""
+    import dask.array as da
     from dask_glm import algorithms
     from distributed import wait
 
@@ -71,18 +79,16 @@ def large_workers() -> Iterator[Contest]:
     problem, rows = Problem(X, y, 1 / (L2_COSTS["imdb"] * len(y))), -(-len(y) // 2)
     with _cluster() as client:
         blocks, signs = da.from_array(X, (rows, -1), asarray=False), da.from_array(y, rows)
-        converters = (sparse.COO.from_scipy_sparse, sparse.GCXS.from_scipy_sparse)
-        formats = [blocks.map_blocks(convert, meta=convert(X[:0, :0])) for convert in converters]
-        blocks, signs, classes, *formats = held = client.persist([blocks, signs, (signs + 1) / 2, *formats])
+        converted = blocks.map_blocks(_for_dask_glm, meta=_for_dask_glm(X[:0, :0]))
+        blocks, signs, classes, converted = held = client.persist([blocks, signs, (signs + 1) / 2, converted])
         wait(held)
 
-        def by_dask_glm(name: str, matrix: Any, budget: int) -> Any:
+        def by_dask_glm(name: str, budget: int) -> Any:
             options: dict[str, Any] = {"abstol": 0, "reltol": 0} if name == "admm" else {"tol": 0}
             options |= {"regularizer": "l2", "lamduh": 1 / problem.cost, "max_iter": budget, "normalize": False}
-            return getattr(algorithms, name)(matrix, classes, **options)
+            return getattr(algorithms, name)(converted, classes, **options)
 
-        best = min(formats, key=lambda own: min(seconds(partial(by_dask_glm, "lbfgs", own, 1)) for _ in range(2)))
-        peers = {f"dask-glm {name}": by_budget(partial(by_dask_glm, name, best)) for name in _DASK_GLM}
+        peers = {f"dask-glm {name}": by_budget(partial(by_dask_glm, name)) for name in _DASK_GLM}
         fit = partial(csaga.solve, blocks, signs, alpha=problem.alpha, fit_intercept=False, tol=TARGET)
         fits = {"SAGA": partial(fit, order="reshuffle"), "CSAGA": fit}
         yield hold("Two workers", "imdb, L2", fits, peers, problem.error(1e-8), repeats=3, longest=60)
