@@ -6,9 +6,11 @@ project, release = "csaga", csaga.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
 html_theme, html_title = "furo", f"csaga {release}"
 html_show_copyright = False
+html_static_path = html_css_files = ["site.css"]
 default_role = "py:obj"
 myst_heading_anchors = 3
 highlight_language = "none"
+smartquotes = False  # an option's value must survive being pasted
 
 autodoc_typehints = "none"
 autodoc_member_order = "groupwise"
