@@ -134,7 +134,8 @@ def test_width_and_base():
 def test_generated_files_match_scikit_learn(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr("csaga._io.text_source.CHUNK_BYTES", int(rng.integers(20, 3000)))
-    X = sp.random_array((60, int(rng.integers(5, 200))), density=0.1, format="csr", rng=rng)
+    entries = rng.random((60, int(rng.integers(5, 200))))
+    X = sp.csr_array(entries * (rng.random(entries.shape) < 0.1))
     X.data = rng.normal(size=X.nnz) * 10.0 ** rng.integers(-30, 30, X.nnz)
     multilabel = seed % 3 == 0
     y = rng.integers(2, size=(60, 4)) if multilabel else rng.normal(size=60)

@@ -1,6 +1,8 @@
 """One fit on several threads."""
 
 import multiprocessing
+import subprocess
+import sys
 import threading
 from itertools import product
 
@@ -82,12 +84,25 @@ def test_blas_changes_no_bit_and_gets_its_threads_back():
         assert threadpool_info() == before
 
 
-def threaded_fit():
-    return csaga.solve(X, SIGNS, n_threads=2).coef
+FORK = """
+import multiprocessing
+import csaga
+from csaga._problem import data
+
+X, y = csaga.datasets.make_text_classification(900, 300, words_per_row=20)
+
+def fit(tall):
+    data._TALL, data._SMALLEST_SHARD = tall, 1
+    return csaga.solve(X, y, n_threads=2).coef.tolist()
+
+for tall in (0, 10**9):  # rounds, and shared passes
+    before = fit(tall)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(fit, [tall]).get(60) == before
+"""
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
-def test_threads_work_after_a_fork(small_shards):
-    before = threaded_fit()
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        assert_array_equal(pool.apply_async(threaded_fit).get(60), before)
+def test_threads_work_after_a_fork(tmp_path):
+    """In a process of its own: here, a thread that another test left behind may hold a lock at the fork."""
+    subprocess.run([sys.executable, "-c", FORK], check=True, cwd=tmp_path)
