@@ -5,7 +5,7 @@ import functools
 import joblib
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import brentq, minimize
+from scipy.optimize import brentq, fmin_l_bfgs_b
 from scipy.special import expit, logsumexp, softmax, xlogy
 
 CLASSIFICATION = ["log_loss", "squared_hinge", "smooth_hinge", "modified_huber"]
@@ -204,16 +204,18 @@ def optimum(
         values, r = loss_and_derivative(loss, y, X @ w.T + v[..., -1])
         r = r.T * s
         g = r @ X + l2 * w
-        gradient = np.concatenate([(l1 + g) * scale, (l1 - g) * scale, r.sum(axis=-1, keepdims=True)], axis=-1)
+        of_intercept = r.sum(axis=-1, keepdims=True) * fit_intercept
+        gradient = np.concatenate([(l1 + g) * scale, (l1 - g) * scale, of_intercept], axis=-1)
         return s @ values + np.sum(l1 * (up + down) + l2 / 2 * w**2), gradient.ravel()
 
     low, high, first = np.zeros(shape), np.full(shape, np.inf), np.zeros(shape)
-    low[..., -1], high[..., -1] = (-np.inf, np.inf) if fit_intercept else (0, 0)
+    low[..., -1] = -np.inf
     if positive:
         high[..., d:-1] = 0
     if start is not None:
         first[..., :d], first[..., d:-1] = np.maximum(start.coef, 0) / scale, np.maximum(-start.coef, 0) / scale
-        first[..., -1] = start.intercept
-    options = {"ftol": 1e-16, "gtol": 1e-13, "maxiter": max_iter, "maxfun": 10 * max_iter, "maxcor": 20}
-    bounds = np.column_stack([low.ravel(), high.ravel()])
-    return minimize(value_and_gradient, first.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options).fun
+        first[..., -1] = start.intercept * fit_intercept
+    options = {"factr": 0.45, "pgtol": 1e-13, "maxiter": max_iter, "maxfun": 10 * max_iter, "m": 20}
+    # SciPy reads bounds one at a time, which on millions of weights takes longer than the search.
+    bounds = np.column_stack([low.ravel(), high.ravel()]) if positive or np.any(l1) else None
+    return fmin_l_bfgs_b(value_and_gradient, first.ravel(), bounds=bounds, **options)[1]

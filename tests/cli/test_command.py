@@ -105,6 +105,7 @@ def test_a_failure_is_one_line_and_changes_no_file(run, line, message):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_an_interrupted_run_changes_no_file():
     Path("out").write_text("old")
     command = [sys.executable, "-m", "csaga", *"train train -o out --tol 0 --max-iter 1000000000".split()]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.datasets import dump_svmlight_file
+from sklearn.metrics import mean_pinball_loss, mean_tweedie_deviance
 
 import csaga
 from csaga._cli import main
@@ -41,6 +42,7 @@ def test_it_shows_each_classs_largest_weights_by_name(run):
     assert run("show model --top 1").out.count(" feature ") == 3
 
 
+@pytest.mark.slow
 def test_training_keeps_the_names_and_plots_them(run):
     from matplotlib import rc_context
 
@@ -89,7 +91,19 @@ def test_penalties_and_losses_have_flags(run, flags, given):
     run(f"train data -o model --alpha 0.05 --l1-ratio 1 --tol 1e-9 {flags}")
     expected = csaga.solve(X, Y, alpha=0.05, l1_ratio=1, tol=1e-9, **given).objective
     assert json.loads(run("show model --json").out)["objective"] == pytest.approx(expected, rel=1e-8)
-    assert "loss" not in given or "mean_pinball" in (said := run("predict model data --json").err) or "tweedie" in said
+
+
+@pytest.mark.parametrize(
+    ("flags", "metric", "given"),
+    [
+        ("--loss tweedie --power 1.2", mean_tweedie_deviance, {"power": 1.2}),
+        ("--loss quantile --quantile 0.8", mean_pinball_loss, {"alpha": 0.8}),
+    ],
+)
+def test_a_prediction_is_scored_by_its_models_own_loss(run, flags, metric, given):
+    run(f"train data -o model --alpha 0.05 {flags}")
+    expected = metric(Y, csaga.load_model("model").predict(X), **given)
+    assert json.loads(run("predict model data --json").err)[metric.__name__] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,7 @@ def test_it_chooses_as_well_as_an_exhaustive_grid(seed):
 @pytest.mark.parametrize(("l1_ratio", "unit"), [(1, 1e-2), (0, 1e-3), (0, 1e-6), (0.5, 1e-4)])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_a_useful_column_in_small_units_is_found_and_named(l1_ratio, unit, form):
     rows, y = form(X[:900] * np.append(np.ones(19), unit)), X[:900, 0] + 2 * X[:900, -1] + NOISE[:900] / 4
     with pytest.warns(UserWarning, match="column 19 by.*standardize=True"):

@@ -92,6 +92,7 @@ def test_data_frames():
 
 @pytest.mark.parametrize("order", ["cyclic", "reshuffle"])
 @pytest.mark.parametrize("step_size", [0.5, "auto"])
+@pytest.mark.slow
 def test_a_memory_mapped_matrix_is_not_copied(tmp_path, order, step_size):
     matrix, y = make_text_classification(4000, 3000, words_per_row=1500, dtype=np.float32)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)

@@ -81,6 +81,7 @@ def test_another_blas_may_keep_its_setting_for_each_thread(is_shared):
     assert store.count == 4
 
 
+@pytest.mark.slow
 def test_importing_looks_for_no_blas():
     script = """
 import sklearn.base, threadpoolctl

@@ -44,9 +44,9 @@ def blocks(array, sizes=SIZES):
     ("loss", "l1_ratio", "is_dense", "order"),
     [
         ("log_loss", 0, False, "shuffle-once"),
-        ("log_loss", 1, True, "reshuffle"),
-        ("multinomial", 0.5, False, "cyclic"),
-        ("squared_error", 0, True, "iid"),
+        pytest.param("log_loss", 1, True, "reshuffle", marks=pytest.mark.slow),
+        pytest.param("multinomial", 0.5, False, "cyclic", marks=pytest.mark.slow),
+        pytest.param("squared_error", 0, True, "iid", marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.parametrize("alpha", [1e-2, pytest.param(2e-3, marks=pytest.mark.slow)])
@@ -69,10 +69,11 @@ def test_uneven_empty_and_sorted_blocks_give_the_same_proof(
     "given",
     [
         {"loss": "tweedie", "feature_groups": np.arange(60) % 7, "standardize": True},
-        pytest.param({"loss": "quantile", "bounds": (0.01, 0.3)}, marks=pytest.mark.slow),
-        pytest.param({"group_outputs": True}, marks=pytest.mark.slow),
+        {"loss": "quantile", "bounds": (0.01, 0.3)},
+        {"group_outputs": True},
     ],
 )
+@pytest.mark.slow
 def test_groups_bounds_and_standardising(client, given):
     problem = {"alpha": 0.01, "l1_ratio": 0.9, "sample_weight": WEIGHT, **given}
     result, local = csaga.solve(blocks(X), CLASSES, **problem), csaga.solve(X, CLASSES, tol=1e-8, **problem)
@@ -232,6 +233,7 @@ def test_a_file_that_the_workers_cannot_see_is_named(client):
         csaga.dask.load_libsvm("memory://only-here.svm")
 
 
+@pytest.mark.slow
 def test_joblibs_backend_sends_the_matrix_once_and_changes_no_bit(client, monkeypatch):
     sent, parent = [], os.getpid()
     model = csaga.CSAGAClassifier(alpha=1e-3, class_weight="balanced")

@@ -101,6 +101,7 @@ def test_the_error_does_not_bounce():
 
 @pytest.mark.parametrize("loss", ["log_loss", "squared_hinge", "squared_error", "multinomial"])
 @pytest.mark.parametrize("extra", [{}, {"fit_intercept": False}, {"positive": True}, {"n_threads": 2}])
+@pytest.mark.slow
 def test_a_repair_tightens_the_gap_and_never_understates_it(loss, extra, monkeypatch):
     X, y = make_text_classification(1200, 1500, words_per_row=25, n_classes=2 + (loss == "multinomial"))
     problem = {"alpha": (0.1 if loss in ("log_loss", "multinomial") else 1) / len(y), "l1_ratio": 1, **extra}

@@ -71,6 +71,7 @@ def test_grouped_outputs_keep_or_drop_a_feature_for_all_classes(groups, l1_ratio
 
 @pytest.mark.parametrize("kind", ["groups", "box lasso"])
 @pytest.mark.parametrize("loss", ["log_loss", "hinge"])
+@pytest.mark.slow
 def test_wide_problems_with_working_sets_agree_across_orders_and_threads(kind, loss, monkeypatch):
     X, y = csaga.datasets.make_text_classification(400, 900, words_per_row=20)
     given = (

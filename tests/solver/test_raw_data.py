@@ -14,11 +14,11 @@ from sklearn.linear_model import Lasso, LogisticRegression, Ridge
 import csaga
 from csaga._solver.automatic.descend import choose_steps, random_order, rounds, steps
 
-LONGER_RUN = [*range(27, 90), *range(2010, 2040)]
+LONGER_RUN = [*range(9, 90), *range(2004, 2040)]
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(27), *range(2000, 2010), *(pytest.param(seed, marks=pytest.mark.slow) for seed in LONGER_RUN)]
+    "seed", [*range(9), *range(2000, 2004), *(pytest.param(seed, marks=pytest.mark.slow) for seed in LONGER_RUN)]
 )
 def test_hostile_problems(seed):
     result, error, warning = trial(seed)
@@ -40,6 +40,7 @@ def one_hot_and_uniform(n=2000):
 
 @pytest.mark.parametrize("size", [1e6, 1e12, 1e18, 1e30])
 @pytest.mark.parametrize("l1_ratio", [0, 1])
+@pytest.mark.slow
 def test_one_huge_cell_that_any_positive_weight_satisfies(size, l1_ratio, mode):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(600, 140))

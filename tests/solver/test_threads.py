@@ -32,7 +32,8 @@ def shard_cases():
     for pair in product(["log_loss", "multinomial", "huber"], ["cyclic", "shuffle-once", "reshuffle", "iid"]):
         yield pytest.param(*pair, {"tol": 1e-8}, marks=[] if pair in quick else pytest.mark.slow)
         yield pytest.param(*pair, {"tol": 0, "max_iter": 150}, marks=pytest.mark.slow)
-    yield from ((*pair, {"tol": 0, "max_iter": 80}) for pair in quick)
+    for pair in quick:
+        yield pytest.param(*pair, {"tol": 0, "max_iter": 80}, marks=[] if pair == quick[0] else pytest.mark.slow)
 
 
 @pytest.mark.parametrize(("loss", "order", "stop"), list(shard_cases()))
