@@ -20,6 +20,7 @@ def stages(request, monkeypatch):
         monkeypatch.setattr(costs, "is_tiny", lambda problem: False)
         monkeypatch.setattr(costs, "gram", lambda *_: np.inf)
         monkeypatch.setattr(costs, "few_rows", lambda *_: np.inf)
+    return request.param
 
 
 def certified(X, y, loss, mode, **problem):
@@ -162,12 +163,16 @@ def test_every_method_and_order_converges_and_never_loses_ground(method, order):
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5])
 @pytest.mark.parametrize(("n", "words"), [(120, 15), (200, 20)])
 @pytest.mark.slow
-def test_a_few_huge_rows_do_not_hold_a_wide_problem_back(loss, fault, l1_ratio, n, words, mode):
+def test_a_few_huge_rows_do_not_hold_a_wide_problem_back(loss, fault, l1_ratio, n, words, mode, stages):
     n_classes, penalty = 2 + (loss == "multinomial"), {"alpha": 0.02 if l1_ratio else 1 / n, "l1_ratio": l1_ratio}
     X, y = csaga.datasets.make_text_classification(n, n * 3 // 2, words_per_row=words, n_classes=n_classes)
     sizes = np.where(np.arange(n) < 3, 1000.0, 1.0)
     X, weight = (sp.diags(sizes) @ X, None) if fault == "rows" else (X, sizes)
-    certified(sp.csr_array(X), y, loss, {**mode, "max_iter": 250}, sample_weight=weight, **penalty)
+    # These take 70 to 370 iterations as the data's last digit varies, and so as the compiler and the processor do.
+    is_erratic = "huber" in loss and (fault, l1_ratio, mode["method"], stages) == ("rows", 0.5, "saga", "as if large")
+    certified(
+        sp.csr_array(X), y, loss, {**mode, "max_iter": 500 if is_erratic else 250}, sample_weight=weight, **penalty
+    )
 
 
 @pytest.mark.parametrize("loss", ["log_loss", "squared_hinge", "multinomial"])
