@@ -215,7 +215,7 @@ def optimum(
     if start is not None:
         first[..., :d], first[..., d:-1] = np.maximum(start.coef, 0) / scale, np.maximum(-start.coef, 0) / scale
         first[..., -1] = start.intercept * fit_intercept
-    options = {"factr": 0.45, "pgtol": 1e-13, "maxiter": max_iter, "maxfun": 10 * max_iter, "m": 20}
+    options = {"factr": 1e-16 / np.finfo(float).eps, "pgtol": 1e-13, "maxiter": max_iter, "maxfun": 10 * max_iter}
     # SciPy reads bounds one at a time, which on millions of weights takes longer than the search.
     bounds = np.column_stack([low.ravel(), high.ravel()]) if positive or np.any(l1) else None
-    return fmin_l_bfgs_b(value_and_gradient, first.ravel(), bounds=bounds, **options)[1]
+    return fmin_l_bfgs_b(value_and_gradient, first.ravel(), bounds=bounds, m=20, **options)[1]

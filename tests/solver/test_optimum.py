@@ -168,11 +168,11 @@ def test_a_few_huge_rows_do_not_hold_a_wide_problem_back(loss, fault, l1_ratio, 
     X, y = csaga.datasets.make_text_classification(n, n * 3 // 2, words_per_row=words, n_classes=n_classes)
     sizes = np.where(np.arange(n) < 3, 1000.0, 1.0)
     X, weight = (sp.diags(sizes) @ X, None) if fault == "rows" else (X, sizes)
-    # These take 70 to 370 iterations as the data's last digit varies, and so as the compiler and the processor do.
-    is_erratic = "huber" in loss and (fault, l1_ratio, mode["method"], stages) == ("rows", 0.5, "saga", "as if large")
-    certified(
-        sp.csr_array(X), y, loss, {**mode, "max_iter": 500 if is_erratic else 250}, sample_weight=weight, **penalty
-    )
+    # These two take 70 to 370 iterations as rounding varies, and so from one compiler or processor to the next.
+    is_erratic = (loss, n) in [("huber", 120), ("modified_huber", 200)]
+    is_erratic &= (fault, l1_ratio, mode["method"], stages) == ("rows", 0.5, "saga", "as if large")
+    limit = 500 if is_erratic else 250
+    certified(sp.csr_array(X), y, loss, {**mode, "max_iter": limit}, sample_weight=weight, **penalty)
 
 
 @pytest.mark.parametrize("loss", ["log_loss", "squared_hinge", "multinomial"])
