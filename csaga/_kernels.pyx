@@ -25,9 +25,7 @@ from csaga._native.core.losses cimport Signals
 from csaga._native.core.rows cimport (
     PREFETCH, Row, coming_row, pair_product, pair_scatter, product_after, row_before, row_of, scatter_before
 )
-from csaga._native.core.tandem cimport await_reply, begin_steps, half_at, send_request
 from csaga._native.core.views cimport FETCH_AHEAD, Problem, ProblemView, doubles, integers, poll, visit
-from csaga._native.descend.helper cimport Helper
 
 import numpy as np
 
@@ -52,17 +50,13 @@ cdef inline int64_t take_steps(
     cdef double step = state.column_step, keep = 1 - step * problem.l2, inverse_n = 1.0 / problem.X.n_rows
     cdef double share = state.share, scale, cumulative, advance, u_per_change
     cdef int64_t t, i, c, later, fetched = 0
-    cdef const double* other_half
     cdef Row row, coming
     for t in range(start, stop):
         if state.scale < SMALLEST_SCALE:
             return t
         later = row_at(order, t + 1, stop)
-        if state.tandem != NULL:
-            row = half_at(state.tandem, problem.X.layout, t, True, &coming)
-        else:
-            row = row_before(&problem.X, row_at(order, t, stop), later)
-            coming = coming_row(&problem.X, row_at(order, t + 2, stop))
+        row = row_before(&problem.X, row_at(order, t, stop), later)
+        coming = coming_row(&problem.X, row_at(order, t + 2, stop))
         i = visit(problem, state.table, order, t, stop, K == 1 and coming.length > 0)
         if state.method == DAMPED and order != NULL and t + FETCH_AHEAD < stop:
             PREFETCH(state.squared_norms + order[t + FETCH_AHEAD])
@@ -79,13 +73,10 @@ cdef inline int64_t take_steps(
         if K > 1:
             product_after(row, fetched, state.fields, 2 * K, z)
             fetched = row.length
-        elif order == NULL and state.tandem == NULL:
+        elif order == NULL:
             pair_product(row, coming, state.fields, True, z)
         else:
             pair_product(row, coming, state.fields, False, z)
-            if state.tandem != NULL:
-                other_half = await_reply(state.tandem, row.length)
-                z[0], z[1] = z[0] + other_half[0], z[1] + other_half[1]
         for c in range(K):
             z[c] = scale * (z[c] - cumulative * z[K + c])
 
@@ -94,8 +85,6 @@ cdef inline int64_t take_steps(
         # The row's own term. The first part of u's share cancels the change in g, which must not act on past steps.
         u_per_change = state.cumulative * inverse_n - advance * share
         if K == 1:
-            if state.tandem != NULL:
-                send_request(state.tandem, t + 1, z[0] * u_per_change, z[0] * inverse_n)
             if z[0] != 0:
                 pair_scatter(row, state.fields, z[0] * u_per_change, z[0] * inverse_n)
         else:
@@ -143,11 +132,7 @@ cdef inline int64_t on_copies(
     cdef Lagged state = shared[0]
     cdef Problem problem = state.problem[0]
     problem.X.layout = layout
-    if state.tandem != NULL:
-        begin_steps(state.tandem, state.fields, 2, order, start, stop)
     stop = take_steps(&state, &problem, order, start, stop, K)
-    if state.tandem != NULL:
-        await_reply(state.tandem, 0)
     shared[0] = state
     return stop
 
@@ -195,11 +180,11 @@ cdef class LaggedKernel:
         self.state.column_step, self.state.intercept_step = column_step, intercept_step
         self.state.share, self.state.method = share, DAMPED if is_implicit else SAGA
 
-    def epoch(self, order, Helper helper=None):
+    def epoch(self, order):
         """Returns the Signals of _native/core/losses.pxd, the first as a mean."""
         cdef const int64_t* rows = integers(order)
         cdef int64_t start = 0, n = self.view.problem.X.n_rows if order is None else len(order), block = self.view.block
-        self.state.signals, self.state.tandem = Signals(0, 0), helper.tandem if helper is not None else NULL
+        self.state.signals = Signals(0, 0)
         with nogil:
             while True:
                 run(&self.state, rows, start, min(n, start + block))

@@ -22,6 +22,12 @@ enum { LAYOUT_BITS = 15, BASELINE = 16 }; /* a variant is a layout, plus BASELIN
 #define FLATTEN
 #endif
 
+/* clang flattens only the calls that a copy itself makes. So whatever Cython declares inline must always be. */
+#if defined(__clang__)
+#undef CYTHON_INLINE
+#define CYTHON_INLINE inline __attribute__((always_inline, unused))
+#endif
+
 #define COPY(attributes, name, tag, constant) \
     FLATTEN attributes static int64_t name##_##tag(int layout, PARAMETERS) { \
         return name##_body(constant, job, order, start, stop); \

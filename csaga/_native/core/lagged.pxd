@@ -6,7 +6,6 @@ from libc.stdlib cimport calloc, free
 from csaga._native.core.catch_up cimport geometric_sum
 from csaga._native.core.losses cimport Signals, damped_change, implicit_derivative, to_derivatives
 from csaga._native.core.rows cimport DENSE, row_start
-from csaga._native.core.tandem cimport Tandem
 from csaga._native.core.views cimport Problem, weight_of
 
 
@@ -44,7 +43,6 @@ cdef struct Lagged:
     double cumulative
     int64_t clock  # stamped columns: steps since all were last up to date
     double* lag_sums  # geometric_sum for each lag up to n
-    Tandem* tandem  # a second thread, which takes some columns of each row; or NULL
     void* allocation
 
 
@@ -72,7 +70,6 @@ cdef inline int create(Lagged* state, const Problem* problem, int method, double
     state.scale = 1
     state.cumulative = 0
     state.clock = 0
-    state.tandem = NULL
     state.allocation = NULL
     if <double>d * width + <double>n * (K + 1) > 1e17:
         return -1

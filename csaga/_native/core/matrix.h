@@ -4,7 +4,7 @@
 #include <stdint.h>
 
 #if defined(__GNUC__)
-#define INLINE static inline __attribute__((always_inline))
+#define INLINE static inline __attribute__((always_inline, unused))
 #define PREFETCH(address) __builtin_prefetch(address)
 #else
 #define INLINE static inline

@@ -1,6 +1,5 @@
 from csaga._base.types import Array
 from csaga._native.core.views import ProblemView
-from csaga._native.descend.helper import Helper
 
 class RidgeKernel:
     point: Array
@@ -14,5 +13,5 @@ class RidgeKernel:
     ) -> None: ...
     def gradient(self) -> Array: ...
     def epoch(
-        self, order: Array, gain: float, kept: float, intercept_gain: float, n_parts: int, helper: Helper | None = None
+        self, order: Array, gain: float, kept: float, intercept_gain: float, n_parts: int
     ) -> tuple[float, float, float]: ...

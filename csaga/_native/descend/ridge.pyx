@@ -9,19 +9,18 @@ from libc.stdint cimport int64_t
 
 from csaga._native.core.losses cimport Signals, damped_change
 from csaga._native.core.rows cimport PREFETCH, Row, coming_row, product_after, row_before, row_of, scatter_before
-from csaga._native.core.tandem cimport Tandem, await_reply, begin_steps, half_at, send_request
 from csaga._native.core.views cimport (
     FETCH_AHEAD, Problem, ProblemView, doubles, integers, offset_of, row_loop, run_polled, visit, weight_of
 )
-from csaga._native.descend.helper cimport Helper
 from csaga._native.descend.resting cimport Unrest, note_visit, typical_drift
-from csaga._native.descend.ridge_loops cimport ridge_product, ridge_scatter
 
 import numpy as np
 
 
-cdef extern from "dispatch.h" nogil:
+cdef extern from "ridge_loops.h" nogil:
     "LAYOUT_LOOP(one_output) GENERAL_LOOP(several_outputs)"
+    double ridge_product(Row row, Row coming, const double* w)
+    void ridge_scatter(Row row, double* w, double amount)
     int64_t one_output(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
     int64_t several_outputs(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
 
@@ -35,7 +34,6 @@ cdef struct Ridge:
     double intercept_gain
     Unrest unrest
     Signals signals
-    Tandem* tandem  # NULL on one thread
 
 
 cdef inline void run(
@@ -51,22 +49,15 @@ cdef inline void run(
     cdef int64_t t, i, c, later, fetched = 0
     cdef Row row, coming
     problem.X.layout, problem.n_outputs = layout, K
-    if state.tandem != NULL:
-        begin_steps(state.tandem, state.point, 1, order, start, stop)
     for t in range(start, stop):
         later = order[min(t + 1, stop - 1)]
-        if state.tandem != NULL:
-            row = half_at(state.tandem, layout, t, True, &coming)
-        else:
-            row, coming = row_before(&problem.X, order[t], later), coming_row(&problem.X, order[min(t + 2, stop - 1)])
+        row, coming = row_before(&problem.X, order[t], later), coming_row(&problem.X, order[min(t + 2, stop - 1)])
         i = visit(&problem, state.table, order, t, stop, K == 1 and coming.length > 0)
         weight = weight_of(&problem, i)
         if t + FETCH_AHEAD < stop:
             PREFETCH(state.squared_norms + order[t + FETCH_AHEAD])
         if K == 1:
             z[0] = ridge_product(row, coming, state.point) + offset_of(&problem, i)
-            if state.tandem != NULL:
-                z[0] += await_reply(state.tandem, row.length)[0]
         else:
             product_after(row, fetched, state.point, K, z)
             fetched = row.length
@@ -80,14 +71,10 @@ cdef inline void run(
             state.table[i * K + c] += z[c]
             intercept[c] -= intercept_gain * z[c]
             z[c] *= -gain
-        if state.tandem != NULL:
-            send_request(state.tandem, t + 1, z[0], 0)
         if K > 1:
             scatter_before(row, row_of(&problem.X, later), state.point, K, z)
         elif z[0] != 0:
             ridge_scatter(row, state.point, z[0])
-    if state.tandem != NULL:
-        await_reply(state.tandem, 0)
     shared.signals, shared.unrest = state.signals, state.unrest
 
 
@@ -132,7 +119,7 @@ cdef class RidgeKernel:
         self.coef, self.intercept = self.point[:d], self.point[d]
         self.state = Ridge(
             problem, doubles(view.squared_norms), doubles(self.point), doubles(self.table), doubles(self.scratch), 1, 1,
-            Unrest(doubles(slacks), 0, 0), Signals(0, 0), NULL,
+            Unrest(doubles(slacks), 0, 0), Signals(0, 0),
         )
 
     def load(self, point, table, gradient, double gain, double intercept_gain):
@@ -159,7 +146,7 @@ cdef class RidgeKernel:
         result[d] = self.table.mean(axis=0)
         return result
 
-    def epoch(self, order, double gain, double kept, double intercept_gain, int64_t n_parts, Helper helper=None):
+    def epoch(self, order, double gain, double kept, double intercept_gain, int64_t n_parts):
         """Returns the Signals of losses.pxd, the first as a mean, and how far the margins have drifted between visits.
 
         `kept` is 1 - gain * l2. The anchor moves before each part of the epoch.
@@ -172,7 +159,6 @@ cdef class RidgeKernel:
         cdef row_loop loop = one_output if K == 1 else several_outputs
         cdef bint moves_anchor = self.has_anchor or kept != 0 or gain != self.state.gain
         self.state.signals, self.state.unrest = Signals(0, 0), Unrest(self.state.unrest.slacks, 0, 0)
-        self.state.tandem = helper.tandem if helper is not None else NULL
         with nogil:
             for part in range(n_parts):
                 if moves_anchor:

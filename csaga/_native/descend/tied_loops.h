@@ -102,7 +102,7 @@ INLINE void read_bounded(Row row, const Columns *c, double push, double *margins
             double level = levels[o] + time * drift[o], w = gain * shrink(level, -high, high);
             double held = smaller(upper, larger(lower, w));
             margins[o] += x * held;
-            reaches[o] += (fabs(level) + likely >= high) & (fabs(w - held) <= gain * likely) ? x * gain * x : 0;
+            reaches[o] += ((fabs(level) + likely >= high) & (fabs(w - held) <= gain * likely)) ? x * gain * x : 0;
         }
     }
 }

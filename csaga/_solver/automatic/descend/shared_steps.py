@@ -1,7 +1,6 @@
 """One step for all columns, under a plain L2 penalty. Its kernels are about twice as fast as the general one."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from csaga._native.core.views import ProblemView
 from csaga._native.descend.ridge import RidgeKernel
 from csaga._problem.problem import Problem, Shard
 from csaga._solver.automatic.descend.steps import FIRST_STEPS, INTERCEPT_SHARE, Steps, n_drifts
-from csaga._solver.automatic.descend.tandem import threads_for
 
 _MOST_DECAY = 8.0  # n * step * l2: more gains nothing, and would make the lagged kernel fold its scale
 # L / (n l2) up to which the weights need no anchor. Wide rows are nearly orthogonal, and an anchor costs them more.
@@ -28,7 +26,6 @@ class SharedStep(Steps):
     def __init__(self, problem: Problem, is_implicit: bool = True) -> None:
         super().__init__(problem)
         self.smoothness, self.is_implicit = problem.mean_smoothness, is_implicit
-        self._threads = threads_for(problem)
 
     def new_kernel(self, shard: Shard) -> Any:
         return LaggedKernel(ProblemView(shard, self._penalty), "saga", 0.0)
@@ -43,7 +40,7 @@ class SharedStep(Steps):
         share, l2 = 1.0 if rows is None else len(rows) / len(kernel.table), self._penalty.l2
         column_step = 1 / (share * (self.inverse[0] - l2) + l2)
         kernel.set_steps(column_step, self.intercept_step / share, share, self.is_implicit)
-        return self._threads.run(partial(kernel.epoch, rows))
+        return kernel.epoch(rows)
 
 
 class RidgeStep(Steps):
@@ -56,7 +53,6 @@ class RidgeStep(Steps):
         self.has_exact_gradient = self._condition < 1e6
         self._is_wide = problem.data.n_columns > _WIDE * self._n_rows
         self.adapts = self._condition > (_WIDE_DUAL if self._is_wide else _DUAL)
-        self._threads = threads_for(problem)
         self._is_tall = self._n_rows > _WIDE * problem.data.n_columns
         self._loss, self._null_curvature = problem.loss, problem.loss.null_curvature(problem.totals)
 
@@ -100,5 +96,5 @@ class RidgeStep(Steps):
 
     def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
         gains = self.gain, self.kept, self.intercept_step * self._n_rows
-        staleness, travel, self.drift = self._threads.run(partial(kernel.epoch, rows, *gains, self.n_parts))
+        staleness, travel, self.drift = kernel.epoch(rows, *gains, self.n_parts)
         return staleness, travel
