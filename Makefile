@@ -6,7 +6,7 @@ export PATH := $(BIN):$(PATH)
 CYTHON := $(shell find csaga -name '*.pyx' -o -name '*.pxd')
 SOURCES := setup.py pyproject.toml $(CYTHON) $(shell find csaga -name '*.h')
 
-.PHONY: demo test lint docs sanitize check-oldest check-install check-platforms check-asv epochs race figure clean
+.PHONY: demo test lint docs sanitize check-oldest check-newest check-install check-platforms check-asv check-work epochs race figure clean
 
 demo: $(VENV)/built
 	$(BIN)/csaga demo
@@ -32,6 +32,12 @@ check-oldest:
 	.venv-oldest/bin/pip install -q -c .venv-oldest/pins.txt ".[test]"
 	OPENBLAS_NUM_THREADS=1 .venv-oldest/bin/pytest -n 2 $(ARGS)
 
+# The newest Python that can be had, which pip gives the newest libraries. CC=clang tries the other compiler too.
+check-newest:
+	rm -rf .venv-newest && "$$(bash .ci/newest-python)" -m venv .venv-newest
+	.venv-newest/bin/pip install -q ".[test]"
+	OPENBLAS_NUM_THREADS=1 .venv-newest/bin/pytest -n 2 --dist worksteal $(ARGS)
+
 # AddressSanitizer, in an environment of its own. Needs gcc on Linux.
 sanitize:
 	$(PYTHON) -m venv .venv-sanitize
@@ -51,16 +57,19 @@ check-asv: $(VENV)/with-asv
 	HOME=$(abspath $(VENV)) $(BIN)/asv machine --yes > /dev/null
 	HOME=$(abspath $(VENV)) CSAGA_BENCHMARK_SMALL=1 CSAGA_DATA= CSAGA_LARGE= $(BIN)/asv run --python=same --quick --dry-run --show-stderr
 
+check-work: $(VENV)/built
+	$(BIN)/python tests/safety_net.py $(ARGS)
+
 epochs: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.epochs $(ARGS)
 
-race: $(VENV)/with-benchmark .venv-adelie .venv-release
-	ADELIE_PYTHON=$(abspath .venv-adelie)/bin/python RELEASE_PYTHON=$(abspath .venv-release)/bin/python \
+race: $(VENV)/with-benchmark .venv-adelie .venv-0.3
+	ADELIE_PYTHON=$(abspath .venv-adelie)/bin/python RELEASE_PYTHON=$(abspath .venv-0.3)/bin/python \
 	$(BIN)/python -m benchmarks.race $(ARGS)
 
-# Version 0.2.
-.venv-release:
-	$(PYTHON) -m venv $@ && $@/bin/pip install -q "git+file://$(CURDIR)@74a99b3" || { rm -rf $@; exit 1; }
+# The last release.
+.venv-0.3:
+	$(PYTHON) -m venv $@ && $@/bin/pip install -q "git+file://$(CURDIR)@618a18e" || { rm -rf $@; exit 1; }
 
 # adelie needs NumPy below 2.
 .venv-adelie:

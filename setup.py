@@ -1,6 +1,7 @@
 """Compiles the Cython modules. CSAGA_SANITIZE=1 adds AddressSanitizer; CFLAGS=-O0 is honoured."""
 
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -12,6 +13,7 @@ SANITIZE = os.environ.get("CSAGA_SANITIZE") == "1"
 HEADERS = sorted(path.as_posix() for path in Path("csaga").rglob("*.h"))
 SHARED = "csaga/_native/core"  # any other header lies beside the module that includes it
 BUILD = "build/sanitize" if SANITIZE else "build/release"
+COMPILER = re.sub(r"\W+", "-", os.environ.get("CC", "default"))
 
 
 class BuildExtensions(build_ext):
@@ -47,5 +49,5 @@ setup(
         },
     ),
     cmdclass={"build_ext": BuildExtensions},
-    options={"build": {"build_base": BUILD}},
+    options={"build": {"build_base": f"{BUILD}/{COMPILER}"}},  # or another compiler's objects would count as current
 )

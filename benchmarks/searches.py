@@ -108,5 +108,5 @@ def all_labels() -> str:
     print(summary, file=sys.stderr, flush=True)
     X, Y = _subjects(2)
     truths = [row.tolist() for row in np.split(Y.indices, Y.indptr[1:-1])]
-    found = ranking.precisions(known[ranking.best_labels(model, X, None, 5)].tolist(), truths, 5)
+    found = ranking.precisions(known[ranking.best_labels(model, X, None, 5)[0]].tolist(), truths, 5)
     return f"{summary}. Precision at 1, 3 and 5: {', '.join(f'{100 * value:.1f}' for value in found.values())}.\n"

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csaga._base import checks
+from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike, PathLike
 from csaga._io.files import replacing
 from csaga._paper import plots
@@ -125,6 +126,7 @@ class Comparison:
                     yield panel.fraction, panel.n_samples, name, curve.step_size, curve.note, epoch, *point
 
 
+@quietly()
 def run(
     X: MatrixLike,
     y: ArrayLike,

@@ -18,6 +18,9 @@ from csaga._problem.spread import freeing_workers, owned
 
 __all__ = ["load_libsvm"]
 
+# File systems that are known to give each opening its own handle. Threads take turns on any other.
+_OWN_HANDLES = {"file", "http", "https", "s3", "gs", "abfs", "hdfs"}
+
 
 def load_libsvm(
     paths: Any,
@@ -112,8 +115,9 @@ def _files(paths: Any, options: dict[str, Any]) -> Iterator[File]:
             system, path = fsspec.filesystem("file"), os.path.abspath(name)
         else:
             system, path = fsspec.core.url_to_fs(name, **options)
+        has_own_handle = "::" not in name and not _OWN_HANDLES.isdisjoint(np.ravel(system.protocol))
         if system.isfile(path):
-            yield File(name, partial(system.open, path, "rb"), system.size(path))
+            yield File(name, partial(system.open, path, "rb"), system.size(path), has_own_handle)
             continue
         matches = {
             match: facts for match, facts in system.glob(path, detail=True).items() if facts["type"] != "directory"
@@ -122,7 +126,7 @@ def _files(paths: Any, options: dict[str, Any]) -> Iterator[File]:
             raise FileNotFoundError(errno.ENOENT, "No file has this name, or matches it", name)
         for match in sorted(matches):
             shown = system.unstrip_protocol(match) if "://" in name else match
-            yield File(shown, partial(system.open, match, "rb"), system.size(match))
+            yield File(shown, partial(system.open, match, "rb"), system.size(match), has_own_handle)
 
 
 def _extent(table: Table) -> tuple[int, int, int]:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csaga._base import checks
+from csaga._base.quiet import quietly
 from csaga._base.types import MatrixLike
 from csaga._problem.data import local_data
 from csaga._problem.losses import make_loss
@@ -12,6 +13,7 @@ from csaga._problem.theorem import Constants
 __all__ = ["Constants", "constants", "lyapunov"]
 
 
+@quietly()
 def constants(
     X: MatrixLike,
     *,
@@ -63,15 +65,14 @@ def constants(
         raise ValueError("the theorem needs strong convexity: alpha above 0 and l1_ratio below 1")
     if not (found.is_smooth and curvature < np.inf):
         raise ValueError(f"the theorem needs a bounded curvature, which loss={loss!r} lacks")
-    data = local_data(X)
-    if sample_weight is not None:
-        data = data.weighted(data.per_row("sample_weight", sample_weight, non_negative=True))
+    data = local_data(X).with_sample_weight(sample_weight)
     largest = (
         data.row_sizes.largest_with_ones if checks.flag("fit_intercept", fit_intercept) else data.row_sizes.largest
     )
     return Constants(data.n_rows, curvature * float(largest) + mu, mu)
 
 
+@quietly()
 def lyapunov(iterates: ArrayLike, x_star: ArrayLike) -> float:
     """The theorem's measure of error, ``V(k) = |x^k - x*|^2 + mean_j |x^k - x^(k-j)|^2``.
 

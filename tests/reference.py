@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq, fmin_l_bfgs_b
 from scipy.special import expit, logsumexp, softmax, xlogy
+from sklearn.linear_model import LogisticRegression
 
 CLASSIFICATION = ["log_loss", "squared_hinge", "smooth_hinge", "modified_huber"]
 LOSSES = [*CLASSIFICATION, "squared_error", "huber"]
@@ -219,3 +220,9 @@ def optimum(
     # SciPy reads bounds one at a time, which on millions of weights takes longer than the search.
     bounds = np.column_stack([low.ravel(), high.ravel()]) if positive or np.any(l1) else None
     return fmin_l_bfgs_b(value_and_gradient, first.ravel(), bounds=bounds, m=20, **options)[1]
+
+
+def logistic_regression(C, **options):
+    """scikit-learn's, whose C became 1 / alpha in version 1.10."""
+    strength = {"alpha": 1 / C} if "alpha" in LogisticRegression().get_params() else {"C": C}
+    return LogisticRegression(**strength, **options)

@@ -7,11 +7,14 @@ import shlex
 from pathlib import Path
 
 import pytest
+from extras import need
 from sklearn.datasets import dump_svmlight_file
 
-import csaga.dask
+import csaga
 from csaga._cli import main
 from csaga.datasets import make_text_classification
+
+need("csaga.dask")
 
 ROOT = Path(__file__).parent.parent
 
@@ -71,6 +74,8 @@ def test_each_public_name_describes_its_parameters_and_has_an_example_that_runs(
     text = inspect.getdoc(found)
     for parameter in inspect.signature(found).parameters:
         assert parameter == "self" or parameter.startswith("_") or re.search(f"^[*]*{parameter} : ", text, re.MULTILINE)
+    for extra in re.findall("onnxruntime|skl2onnx", "".join(re.findall(">>> import .*", text))):
+        need(extra)
     example = doctest.DocTestParser().get_doctest(text, {}, DOCUMENTED[found], None, 0)
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed

@@ -8,12 +8,13 @@ import ctypes
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib import import_module
 from itertools import product
 from typing import Any
+
+from csaga._base.threads import Pool
 
 _LINKED_TO_BLAS = ("numpy.linalg._umath_linalg", "scipy.linalg._flapack")
 _OPENMP = 2  # what openblas_get_parallel says of a build whose setting is OpenMP's
@@ -54,7 +55,7 @@ class Library:
         if self._is_shared is not None:
             self._put(1)
             return
-        with ThreadPoolExecutor(1) as witness:
+        with Pool(1) as witness:
             before = witness.submit(self._get).result()
             self._put(1)
             self._is_shared = witness.submit(self._get).result() != before

@@ -1,7 +1,9 @@
 """Cores, and the end of work that nobody waits for."""
 
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -34,10 +36,27 @@ def cancelled_by(*stops: threading.Event) -> Iterator[None]:
         _stops.reset(token)
 
 
+class Pool(ThreadPoolExecutor):
+    """Once the main thread has ended, Python's pools take no more work. This one then does it in the calling thread."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        try:
+            return super().submit(function, *arguments, **keywords)
+        except RuntimeError:
+            job: Future[Any] = Future()
+        try:
+            job.set_result(function(*arguments, **keywords))
+        except Exception as error:
+            job.set_exception(error)
+        return job
+
+
 def usable_cores() -> int:
     """Those of this process's affinity mask, within a container's CPU quota."""
-    from joblib import cpu_count  # here, since a fit on one thread needs only NumPy and SciPy
-
+    try:
+        from joblib import cpu_count  # here, since a fit on one thread needs only NumPy and SciPy
+    except RuntimeError:  # it cannot be loaded after the main thread has ended
+        return os.cpu_count() or 1
     return cpu_count()
 
 

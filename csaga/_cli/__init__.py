@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import csaga
+from csaga._base.quiet import quietly
 from csaga._cli import compare, demo, predict, show, train
 from csaga._cli.console import notice
 from csaga._cli.messages import UsageError, in_flags
@@ -40,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for number in taken:
         signal.signal(number, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), quietly():
             warnings.showwarning = partial(_show_warning, arguments)
             arguments.run(arguments)
         sys.stdout.flush()

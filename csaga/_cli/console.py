@@ -126,8 +126,8 @@ def is_standard_output(name: str | None) -> bool:
 
 def report(figures: dict[str, Any], as_json: bool, stream: Any = None) -> None:
     if as_json:
-        # JSON has no NaN.
-        print(json.dumps({name: value if value == value else None for name, value in figures.items()}), file=stream)
+        lacking = [name for name, value in figures.items() if isinstance(value, float) and not np.isfinite(value)]
+        print(json.dumps(figures | dict.fromkeys(lacking)), file=stream)  # JSON has no NaN or infinity
         return
     width = max(map(len, figures))
     for name, value in figures.items():

@@ -12,7 +12,7 @@ _SOLVERS = {
     **dict.fromkeys((11, 12), ("squared_epsilon_insensitive", 0.0)),
     13: ("epsilon_insensitive", 0.0),
 }
-_EPSILON = 0.1  # the default of its -p
+_EPSILON, _COST = 0.1, 1.0  # the defaults of its -p and -c
 _LACKING = {
     4: "Crammer and Singer's multi-class SVM; -s 1 fits one class against the rest",
     21: "the one-class SVM",
@@ -39,6 +39,8 @@ def apply_solver(arguments: argparse.Namespace) -> None:
     arguments.order = arguments.order or "reshuffle"  # as liblinear's own solvers do
     if "epsilon" in loss and "epsilon" not in getattr(arguments, "given", ()):
         arguments.epsilon = _EPSILON
+    if arguments.cost is None and "alpha" not in getattr(arguments, "given", ()):
+        arguments.cost = _COST
     implied = {"loss": loss, "l1_ratio": l1_ratio, "multi_class": "ovr" if number < 10 else "auto"}
     for name, value in implied.items():
         if name in getattr(arguments, "given", ()) and getattr(arguments, name) != value:

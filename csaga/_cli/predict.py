@@ -6,6 +6,7 @@ import io
 import sys
 from collections.abc import Iterable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("--proba", action="store_true", help="write probabilities, under a line that names the classes")
     add("--margins", action="store_true", help="write margins, under a line that names their classes if there are any")
-    add(
-        "--top", type=int, metavar="K", help="write each row's K best labels, the best first, and report precision at K"
-    )
+    parser.add_argument(
+        "--top", type=int, metavar="K",
+        help="write each row's K best labels, the best first; with --proba or --margins, each as LABEL:SCORE",
+    )  # fmt: skip
     console.add_offset_arguments(parser.add_argument)
     parser.add_argument("--json", action="store_true", help="print the score as JSON")
     parser.add_argument("--index-base", type=int, choices=(0, 1), help="DATA's first index (default: the model's)")
@@ -62,16 +64,19 @@ def run(arguments: argparse.Namespace) -> None:
         if offset is None and getattr(model, "_training_file", {}).get("has_offset"):
             console.notice("notice: the model was trained with --offset or --exposure, and none is given here")
         if arguments.top:
-            lines, score = _rank(ranking.best_labels(model, X, offset, arguments.top), table.y, source, arguments.top)
+            chosen, values = ranking.best_labels(model, X, offset, arguments.top, arguments.proba)
+            is_scored = arguments.proba or arguments.margins
+            lines = _with_scores(chosen, values, source) if is_scored else _joined(chosen, source)
+            score = _precisions(chosen, table.y, source, arguments.top)
         elif multilabel:
             lines, score = _label(ranking.positive_labels(model, X, offset), table.y, source)
         elif is_classifier:
             lines, score = _classify(model, model.predict(X, offset), table.y, source)
         else:
             lines, score = _regress(model, model.predict(X, offset), table.y)
-        if arguments.proba:
+        if arguments.proba and not arguments.top:
             lines = [source.label_text, *model.predict_proba(X, offset).tolist()]
-        if arguments.margins:
+        if arguments.margins and not arguments.top:
             margins = model._margins(X, offset).reshape(X.shape[0], -1)
             lines = [*[source.label_text[-margins.shape[1] :]] * is_classifier, *margins.tolist()]
         text = io.StringIO()
@@ -134,15 +139,20 @@ def _joined(chosen: list[list[int]], source: TrainingFile) -> Lines:
     return ([",".join(source.label_text[k] for k in row)] if row else [] for row in chosen)
 
 
-def _rank(chosen: list[list[int]], y: Any, source: TrainingFile, count: int) -> tuple[Lines, dict[str, float]]:
+def _with_scores(chosen: list[list[int]], values: list[list[float]], source: TrainingFile) -> Lines:
+    for row, own in zip(chosen, values, strict=True):
+        yield [f"{source.label_text[k]}:{value!r}" for k, value in zip(row, own, strict=True)]
+
+
+def _precisions(chosen: list[list[int]], y: Any, source: TrainingFile, count: int) -> dict[str, float]:
     ranked = [[source.labels[k] for k in row] for row in chosen]
     if isinstance(y, np.ndarray):
         scored = np.flatnonzero(_labelled(y))
         ranked, y = [ranked[i] for i in scored], y[scored, None].tolist()
     if not any(y):
-        return _joined(chosen, source), {}
+        return {}
     _note_unknown(set().union(*y), source)
-    return _joined(chosen, source), ranking.precisions(ranked, y, count)
+    return ranking.precisions(ranked, y, count)
 
 
 def _label(chosen: list[list[int]], y: Any, source: TrainingFile) -> tuple[Lines, dict[str, float]]:
@@ -158,14 +168,19 @@ def _label(chosen: list[list[int]], y: Any, source: TrainingFile) -> tuple[Lines
 def _regress(model: Any, predicted: Array, y: Array) -> tuple[Lines, dict[str, float]]:
     from sklearn.metrics import mean_pinball_loss, mean_squared_error, mean_tweedie_deviance, r2_score
 
+    metrics = {"mean_squared_error": mean_squared_error, "r2": r2_score}
+    if model.loss in LOG_LINK_LOSSES:
+        power = {"poisson": 1, "gamma": 2}.get(model.loss, model.power)
+        metrics[f"mean_{model.loss}_deviance"] = partial(mean_tweedie_deviance, power=power)
+    if model.loss == "quantile":
+        metrics["mean_pinball_loss"] = partial(mean_pinball_loss, alpha=model.quantile)
     predicted, scored, score = predicted.reshape(len(y), -1), _labelled(y), {}
+    if scored.sum() == 1:
+        del metrics["r2"]
     if predicted.shape[1] == 1 and scored.any():  # a file has one target to compare
-        pair = y[scored], predicted[scored, 0]
-        score = {"mean_squared_error": float(mean_squared_error(*pair))}
-        score |= {"r2": float(r2_score(*pair))} if scored.sum() > 1 else {}
-        if model.loss in LOG_LINK_LOSSES:
-            power = {"poisson": 1, "gamma": 2}.get(model.loss, model.power)
-            score[f"mean_{model.loss}_deviance"] = float(mean_tweedie_deviance(*pair, power=power))
-        if model.loss == "quantile":
-            score["mean_pinball_loss"] = float(mean_pinball_loss(*pair, alpha=model.quantile))
+        for name, metric in metrics.items():
+            try:
+                score[name] = float(metric(y[scored], predicted[scored, 0]))
+            except ValueError as error:  # the labels may be placeholders
+                console.notice(f"notice: these labels and predictions have no {name.replace('_', ' ')}: {error}")
     return predicted.tolist(), score

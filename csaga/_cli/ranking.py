@@ -26,14 +26,19 @@ def positive_labels(model: Any, X: Any, offset: Array | None) -> list[list[int]]
     return [np.flatnonzero(row).tolist() for margins in _margins(model, X, offset) for row in margins > 0]
 
 
-def best_labels(model: Any, X: Any, offset: Array | None, count: int) -> list[list[int]]:
-    """The best is first."""
-    found, count = [], min(count, len(model.classes_))
+def best_labels(
+    model: Any, X: Any, offset: Array | None, count: int, as_probabilities: bool = False
+) -> tuple[list[list[int]], list[list[float]]]:
+    """Each row's labels, the best first, and their margins or probabilities."""
+    labels, scores, count = [], [], min(count, len(model.classes_))
     for margins in _margins(model, X, offset):
         best = np.sort(np.argpartition(-margins, count - 1, axis=1)[:, :count], axis=1)
         ranks = np.argsort(-np.take_along_axis(margins, best, axis=1), axis=1, kind="stable")
-        found += np.take_along_axis(best, ranks, axis=1).tolist()
-    return found
+        best = np.take_along_axis(best, ranks, axis=1)
+        values = np.exp(model._log_probabilities(margins)) if as_probabilities else margins
+        labels += best.tolist()
+        scores += np.take_along_axis(values, best, axis=1).tolist()
+    return labels, scores
 
 
 def precisions(ranked: Sequence[Sequence[float]], truths: Sequence[Any], count: int) -> dict[str, float]:

@@ -123,7 +123,7 @@ def _with_class_weights(
     if "balanced" in (arguments.class_weight or []):
         model.class_weight = "balanced"  # which keeps the total weight
         return weight, times({}).sum()
-    shared, own = (dict(chain(*given or [])) for given in (arguments.class_weight, arguments.own_weight))
+    shared, own = (_multiplied(given or []) for given in (arguments.class_weight, arguments.own_weight))
     for flag, factors in {"--class-weight": shared, "-w": own}.items():
         if unknown := set(factors) - set(table.label_text):
             raise ValueError(f"{flag} names the label {min(unknown):g}, which no row has")
@@ -134,6 +134,14 @@ def _with_class_weights(
     if shared or own:
         model.class_weight = {label: shared.get(label, 1.0) * own.get(label, 1.0) for label in shared | own}
     return weight, times(getattr(model, "class_weight", None) or {}).sum()
+
+
+def _multiplied(flags: list[list[tuple[float, float]]]) -> dict[float, float]:
+    """A label that is named twice gets the product of its weights, as in liblinear."""
+    factors: dict[float, float] = {}
+    for label, weight in chain(*flags):
+        factors[label] = factors.get(label, 1.0) * weight
+    return factors
 
 
 def summary(model: Any) -> dict[str, Any]:

@@ -67,7 +67,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     default = " (default: %(default)s)"
     group = parser.add_argument_group("the problem")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--alpha", type=alpha, help="the penalty's strength, or auto to choose it by cross-validation" + default)
+    add(
+        "--alpha", type=alpha, action=Noted,
+        help="the penalty's strength, or auto to choose it by cross-validation (default: %(default)s; with -s, -c 1)",
+    )  # fmt: skip
     add("-c", "--cost", type=float, metavar="C", help="liblinear's cost: alpha = 1 / (C * the rows' total weight)")
     add = group.add_argument
     add("-s", dest="solver", type=int, metavar="N", help="the loss and penalty of liblinear's solver N")

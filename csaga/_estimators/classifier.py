@@ -10,6 +10,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 
 from csaga._base import checks
+from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike
 from csaga._estimators.blockwise import blockwise
 from csaga._estimators.labels import Classes, Labels
@@ -136,7 +137,8 @@ class Classifier(ClassifierMixin, LinearModel):
         >>> SAGAClassifier(alpha=0.1).fit([[-1], [1]], ["no", "yes"]).predict_proba([[1]]).round(2)
         array([[0.16, 0.84]])
         """
-        return np.exp(self.predict_log_proba(X, offset))
+        with quietly():
+            return np.exp(self.predict_log_proba(X, offset))
 
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: MatrixLike, offset: ArrayLike | None = None) -> Array:
@@ -162,7 +164,11 @@ class Classifier(ClassifierMixin, LinearModel):
         """
         if is_dask(X):
             return blockwise(self, "predict_log_proba", X, offset)
-        logs = self.decision_function(X, offset)
+        with quietly():
+            return self._log_probabilities(self.decision_function(X, offset))
+
+    def _log_probabilities(self, logs: Array) -> Array:
+        """From margins."""
         if logs.ndim == 1:
             logs = np.column_stack([-logs, logs])
         if self._scheme != "multinomial":

@@ -12,7 +12,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from csaga._base import checks
 from csaga._base.types import Array
-from csaga._estimators.callbacks import reporting
+from csaga._estimators.callbacks import reporting, with_callback_routing
 from csaga._estimators.linear_model import LinearModel
 from csaga._estimators.outputs import Outputs, shared_cores
 from csaga._estimators.search.folds import Task, make_folds
@@ -40,7 +40,7 @@ class ChosenAlpha(LinearModel):
 
         Returns
         -------
-        sklearn.utils.metadata_routing.MetadataRequest
+        sklearn.utils.metadata_routing.MetadataRequest or MetadataRouter
             What scikit-learn's meta-estimators read.
 
         Examples
@@ -50,10 +50,10 @@ class ChosenAlpha(LinearModel):
         >>> SAGAClassifierCV(cv=GroupKFold()).get_metadata_routing().consumes("fit", ["groups"])
         {'groups'}
         """
-        request = super().get_metadata_routing()
+        request = self._get_metadata_request()
         if hasattr(self.cv, "get_metadata_routing") and request.fit.requests.get("groups") is None:
             request.fit.add_request(param="groups", alias=get_routing_for_object(self.cv).split.requests.get("groups"))
-        return request
+        return with_callback_routing(self, request)
 
     def _options(self, **changes: Any) -> Options:
         return super()._options(**{"l1_ratio": self._l1_ratios()[0], **changes})
@@ -94,7 +94,10 @@ class ChosenAlpha(LinearModel):
         self._check_room(outputs, len(splits))
         options, n_jobs = shared_cores(self._options(), X, outputs.n_fits * len(splits), self.n_jobs)
         task = Task(self, X, y, sample_weight, offset, outputs, options, options.data(X, sample_weight))
-        with reporting(self, X, y, sample_weight, outputs.n_fits) as report, Bar(1, self.verbose) as bar:
+        with (
+            reporting(self, X, y, sample_weight, others["metadata"], outputs.n_fits) as report,
+            Bar(1, self.verbose) as bar,
+        ):
             folds = make_folds(task, splits)
             searches = [Search(task, ratio, alphas, n_jobs, bar) for ratio in ratios]
             warn_once([each for k, search in enumerate(searches) for each in search.run(folds, searches[k + 1 :])])

@@ -87,6 +87,8 @@ y : array-like of shape (n_samples,) or (n_samples, n_outputs)
     A class or a number for each row; or a column, dense or sparse, for each 0/1 label or each target.
 groups : array-like of shape (n_samples,), optional
     For a splitter that keeps groups of rows together.
+**metadata : dict
+    What scikit-learn's callbacks have asked for, if its metadata routing is on.
 """
 _FIRST = ("loss", "alpha", "alphas", "l1_ratio", "cv", "scoring", "one_standard_error", "tol", "fit_intercept")
 

@@ -1,14 +1,15 @@
 """What the estimators do to X and y before the solver's own checks."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.utils.validation import check_array, check_X_y, validate_data
+from sklearn.utils.validation import assert_all_finite, check_array, check_X_y, validate_data
 
 from csaga._base.types import MatrixLike
 from csaga._problem.data import is_dask
-from csaga._problem.design import check_structure, sparse_from_frame
+from csaga._problem.design import check_structure, in_floats, sparse_from_frame
 
 
 def training_input(model: Any, X: MatrixLike, y: Any) -> tuple[Any, Any]:
@@ -28,17 +29,36 @@ def training_input(model: Any, X: MatrixLike, y: Any) -> tuple[Any, Any]:
     _refuse_missing(y)
     how: dict[str, Any] = {"accept_sparse": "csr", "ensure_all_finite": False, "multi_output": True}
     if (sparse := sparse_from_frame(X)) is X:
-        return validate_data(model, X, y, **how)
-    validate_data(model, X, y, skip_check_array=True)
-    return check_X_y(sparse, y, **how)
+        X, y = validate_data(model, _plain(X), _plain(y), **how)
+    else:
+        validate_data(model, X, y, skip_check_array=True)
+        X, y = check_X_y(sparse, _plain(y), **how)
+    return in_floats(X), y
+
+
+def row_weights(sample_weight: Any, X: Any) -> Any:
+    """A vector, which scorers and callbacks need, even for one number."""
+    if not isinstance(sample_weight, Real):
+        return sample_weight
+    return None if is_dask(X) else np.full(X.shape[0], sample_weight)
 
 
 def prediction_input(model: Any, X: MatrixLike) -> Any:
     check_structure(X)
     if (sparse := sparse_from_frame(X)) is X:
-        return validate_data(model, X, accept_sparse=["csr", "csc", "coo"], reset=False)
-    validate_data(model, X, skip_check_array=True, reset=False)
-    return check_array(sparse, accept_sparse="csr", input_name="X")
+        X = validate_data(model, _plain(X), accept_sparse=["csr", "csc", "coo"], reset=False, ensure_all_finite=False)
+    else:
+        validate_data(model, X, skip_check_array=True, reset=False)
+        X = sparse
+    assert_all_finite(X := in_floats(X), input_name="X")  # a long double may have overflowed
+    return X
+
+
+def _plain(values: Any) -> Any:
+    """scikit-learn refuses a numpy.matrix, and reads through a mask."""
+    if np.ma.is_masked(values):
+        raise ValueError("the input has masked entries; fill or drop them")
+    return np.asarray(values) if isinstance(values, np.matrix) else values
 
 
 def _refuse_missing(y: Any) -> None:

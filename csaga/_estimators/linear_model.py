@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,11 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from csaga._base import checks
 from csaga._base.memory import memory_limit
+from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike
-from csaga._estimators.callbacks import CallbackSupport, reporting
-from csaga._estimators.inputs import prediction_input, training_input
+from csaga._estimators.callbacks import CallbackSupport, check_metadata, reporting
+from csaga._estimators.inputs import prediction_input, row_weights, training_input
 from csaga._estimators.outputs import Outputs, fit_outputs, shared_cores, stacked
-from csaga._problem.data import Data, is_dask
+from csaga._problem.data import Data
 from csaga._problem.design import even_ranges
 from csaga._problem.spread import freeing_workers
 from csaga._solver.advice import warn_once
@@ -25,11 +25,19 @@ from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
 from csaga._solver.result import Result
 
+try:
+    from sklearn.utils.metadata_routing import AutoRequestMixin
+except ImportError:  # before scikit-learn 1.10, weights are routed only on request
+
+    class AutoRequestMixin:  # type: ignore[no-redef]
+        pass
+
+
 _SMALL_MODEL = 2**26  # bytes, for which nobody need ask
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class LinearModel(CallbackSupport, BaseEstimator):
+class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
     l1_ratio: Any = Options.l1_ratio
     fit_intercept: bool = Options.fit_intercept
     method: str = Options.method
@@ -137,12 +145,12 @@ class LinearModel(CallbackSupport, BaseEstimator):
             if self.n_jobs is not None and checks.integer("n_jobs", self.n_jobs, at_least=-(2**31)) == 0:
                 raise ValueError("n_jobs must not be 0")
             self._options()
+            check_metadata(self, others["metadata"])
             checks.number("prune", self.prune)
             index_base = getattr(X, "_index_base", None) if sp.issparse(X) else None  # from load_libsvm
-            X, y = training_input(self, X, y)
-            if isinstance(sample_weight, Real):
-                sample_weight = None if is_dask(X) else np.full(X.shape[0], sample_weight)
-            with freeing_workers():
+            with quietly(), freeing_workers():
+                X, y = training_input(self, X, y)
+                sample_weight = row_weights(sample_weight, X)
                 self._check_room(outputs := self._outputs(y))
                 self._learn(X, y, outputs, sample_weight, offset, **others)
             self.__dict__.pop("_training_file", None)  # what the command noted of an earlier fit's file
@@ -200,7 +208,8 @@ class LinearModel(CallbackSupport, BaseEstimator):
         known_rows, known_margins, known_offset = getattr(self, "_held_out", (None, None, None))  # set by a search
         if X is known_rows and known_margins is not None and offset is None:
             return known_margins.copy()
-        return self._linear(prediction_input(self, X), known_offset if offset is None else offset)
+        with quietly():
+            return self._linear(prediction_input(self, X), known_offset if offset is None else offset)
 
     def _linear(self, X: Any, offset: Any) -> Array:
         margins = X @ self.coef_.T
@@ -220,7 +229,7 @@ class GivenAlpha(LinearModel):
     def _learn(self, X: Any, y: Any, outputs: Outputs, sample_weight: Any, offset: Any, **others: Any) -> None:
         options, n_jobs = shared_cores(self._options(), X, outputs.n_fits, self.n_jobs)
         starts = self._starts(outputs) if checks.flag("warm_start", self.warm_start) else [None] * outputs.n_fits
-        with reporting(self, X, y, sample_weight, outputs.n_fits) as report:
+        with reporting(self, X, y, sample_weight, others["metadata"], outputs.n_fits) as report:
             data = options.data(X, sample_weight)
             with Bar(outputs.n_fits, self.verbose) as bar:
                 results = self._solve(outputs, data, options, offset, starts, n_jobs, report, bar)

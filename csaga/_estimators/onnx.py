@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from csaga._base import checks
 from csaga._estimators.classifier import Classifier
 from csaga._estimators.onnx_wrappers import check_wrappers
 from csaga._estimators.public import ESTIMATORS
@@ -28,8 +29,8 @@ def register_onnx_converters() -> None:
     """
     try:
         from skl2onnx import update_registered_converter
-    except ImportError:
-        raise ImportError("ONNX export needs skl2onnx: install it, or csaga's `onnx` extra") from None
+    except Exception as error:
+        raise checks.missing_extra("ONNX export needs skl2onnx", "onnx", error) from error
     for name, kind in ESTIMATORS.items():
         options = {"zipmap": [False], "raw_scores": [False, True]} if issubclass(kind, Classifier) else None
         update_registered_converter(kind, f"Csaga{name}", _shapes, _convert, parser=_parse, options=options)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from joblib import Parallel, delayed, effective_n_jobs
 
+from csaga._base.quiet import quietly
 from csaga._base.threads import cancelled_by, current_stops, thread_count, usable_cores
 from csaga._problem.data import Data, is_dask
 from csaga._problem.problem import Problem
@@ -89,7 +90,7 @@ class _Stops:
 
 
 def _stoppable(stops: _Stops, function: Callable[..., Any], *arguments: Any) -> Any:
-    with cancelled_by(*stops.events):
+    with quietly(), cancelled_by(*stops.events):
         return function(*arguments)
 
 

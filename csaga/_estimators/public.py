@@ -17,7 +17,12 @@ from csaga._estimators.regressor import Regressor
 class _Plain(GivenAlpha):
     @documented_fit
     def fit(
-        self, X: MatrixLike, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+        self,
+        X: MatrixLike,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        **metadata: Any,
     ) -> Self:
         """Fit the model, to a proved gap.
 
@@ -27,7 +32,7 @@ class _Plain(GivenAlpha):
         >>> SAGAClassifier().fit([[-1], [1], [2]], [0, 1, 1], sample_weight=[2, 1, 1]).converged_
         array([ True])
         """
-        return self._fit(X, y, sample_weight, offset)
+        return self._fit(X, y, sample_weight, offset, metadata=metadata)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -40,6 +45,7 @@ class _Validated(ChosenAlpha):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        **metadata: Any,
     ) -> Self:
         """Choose `alpha_` and `l1_ratio_` by cross-validation, and then fit all the rows.
 
@@ -50,7 +56,7 @@ class _Validated(ChosenAlpha):
         >>> csaga.SAGAClassifierCV(cv=3, scoring="neg_log_loss").fit(X, y).converged_
         array([ True])
         """
-        return self._fit(X, y, sample_weight, offset, groups=groups)
+        return self._fit(X, y, sample_weight, offset, groups=groups, metadata=metadata)
 
 
 @public("csaga")

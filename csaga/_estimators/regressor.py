@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
+from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike
 from csaga._estimators.blockwise import blockwise
 from csaga._estimators.linear_model import LinearModel
@@ -85,7 +86,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         """
         if is_dask(X):
             return blockwise(self, "predict", X, offset)
-        return make_loss(self.loss, power=self.power).mean(self._margins(X, offset))
+        with quietly():
+            return make_loss(self.loss, power=self.power).mean(self._margins(X, offset))
 
     def score(
         self, X: MatrixLike, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None

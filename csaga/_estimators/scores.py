@@ -10,6 +10,7 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_array
 
 from csaga._base import checks
+from csaga._base.quiet import quietly
 from csaga._base.types import Array
 from csaga._problem.data import is_dask
 from csaga._problem.loss import Loss
@@ -30,6 +31,7 @@ def accuracy(predicted: Any, y: Any, weight: Any) -> float:
     return float(right / _not_zero(total))
 
 
+@quietly()
 def explained_share(loss: Loss, predicted: Any, y: Any, weight: Any) -> float:
     """R², or D². As in scikit-learn, a constant target scores 1 if it is predicted exactly, and else 0."""
     blocks = _of_blocks(_deviances, predicted, y, weight, loss)
@@ -82,6 +84,7 @@ def _paired(predicted: Array, y: Any, weight: Any, dtype: Any) -> tuple[Array, A
     return predicted.reshape(count, -1), y.reshape(count, -1), weight
 
 
+@quietly()
 def _hits(predicted: Array, y: Any, weight: Any) -> tuple[float, float]:
     predicted, y, weight = _paired(predicted, y, weight, None)
     if y.shape[1] == 1:
@@ -90,6 +93,7 @@ def _hits(predicted: Array, y: Any, weight: Any) -> tuple[float, float]:
     return right, weight.sum()
 
 
+@quietly()
 def _deviances(predicted: Array, y: Any, weight: Any, loss: Loss) -> Deviances:
     predicted, y, weight = _paired(predicted, y, weight, np.float64)
     loss.classes(loss.notable_targets(y))

@@ -3,7 +3,7 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from csaga._base import checks
-from csaga._base.threads import usable_cores
+from csaga._base.threads import Pool, usable_cores
 from csaga._io import parser
 from csaga._io.archives import UnreadableText
 from csaga._io.header import Header, split_header
@@ -162,7 +162,7 @@ class Reader:
             yield from map(self._parse, chunks)
             return
         waiting: deque[Future[tuple[bytes, Rows]]] = deque()
-        with ThreadPoolExecutor(n_threads) as pool:
+        with Pool(n_threads) as pool:
             try:
                 for text in chunks:
                     waiting.append(pool.submit(self._parse, text))

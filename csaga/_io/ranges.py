@@ -2,7 +2,9 @@
 
 import io
 import re
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -13,6 +15,8 @@ from csaga._io.libsvm import Reader
 from csaga._io.pile import Table
 from csaga._io.text_source import CHUNK_BYTES, LONGEST_LINE
 
+_shared_handles = threading.Lock()
+
 
 class File(NamedTuple):
     """Can be sent to a worker, and opened there."""
@@ -20,6 +24,17 @@ class File(NamedTuple):
     name: str  # as errors give it
     open: Callable[[], Any]
     size: int | None
+    has_own_handle: bool  # each opening has its own position. The members of a tar archive, for one, share theirs.
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        with nullcontext() if self.has_own_handle else _shared_handles:
+            try:
+                stream = self.open()
+            except FileNotFoundError:
+                raise FileNotFoundError(f"{self.name}: a worker cannot see this file, and every worker must") from None
+            with stream:
+                yield stream
 
 
 Range = tuple[File, int, int] | tuple[File, None, None]  # and the bytes in which its lines begin, or all
@@ -29,7 +44,7 @@ def ranges_of(file: File, size: int) -> list[Range]:
     """A file that is compressed, has a header to check, or is not plain text with LF ends, is one range."""
     if file.size is None or file.size <= size:
         return [(file, None, None)]
-    with file.open() as stream:
+    with file.opened() as stream:
         head = stream.read(CHUNK_BYTES)
     if is_packed(head) or b"\0" in head or b"\n" not in head or split_header(head)[0]:
         return [(file, None, None)]
@@ -38,11 +53,7 @@ def ranges_of(file: File, size: int) -> list[Range]:
 
 def read_range(reader: Reader, file: File, start: int | None, stop: int | None) -> Table:
     reader, name = replace(reader, is_part=True), file.name
-    try:
-        opened = file.open()
-    except FileNotFoundError:
-        raise FileNotFoundError(f"{name}: a worker cannot see this file, and every worker must") from None
-    with opened as stream:
+    with file.opened() as stream:
         if start is None or stop is None:
             return reader.read(SimpleNamespace(name=name, read=stream.read))
         if start:  # a line belongs to the range in which it begins
@@ -52,13 +63,13 @@ def read_range(reader: Reader, file: File, start: int | None, stop: int | None) 
         text = stream.read(max(stop - start, 0))
         if text and not text.endswith(b"\n"):
             text += _rest_of_line(stream)
-        try:
-            return reader.read(SimpleNamespace(name=name, read=io.BytesIO(text).read))
-        except ValueError as error:
-            stream.seek(0)
+    try:
+        return reader.read(SimpleNamespace(name=name, read=io.BytesIO(text).read))
+    except ValueError as error:
+        with file.opened() as stream:
             before = sum(stream.read(min(CHUNK_BYTES, start - at)).count(b"\n") for at in range(0, start, CHUNK_BYTES))
-            rest = str(error).removeprefix(name)
-            raise ValueError(name + re.sub(r"\d+", lambda line: str(int(line[0]) + before), rest, count=1)) from None
+        rest = str(error).removeprefix(name)
+        raise ValueError(name + re.sub(r"\d+", lambda line: str(int(line[0]) + before), rest, count=1)) from None
 
 
 def _rest_of_line(stream: Any) -> bytes:

@@ -16,8 +16,8 @@ _DASHES = ("-", "--", "-", "--", "-", "--", "--", ":", "-")
 def new_figure(width: float, height: float) -> Any:
     try:
         from matplotlib.figure import Figure
-    except ImportError:
-        raise ImportError("plots need matplotlib: install it, or csaga's `plot` extra") from None
+    except Exception as error:
+        raise checks.missing_extra("A plot needs matplotlib", "plot", error) from error
     return Figure(figsize=(width, height), dpi=100, layout="constrained")
 
 

@@ -11,17 +11,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from csaga._base import checks
+from csaga._base.quiet import quietly
 from csaga._problem.data import Block, Data, Source, is_dask
 from csaga._problem.design import make_design
 from csaga._problem.orders import ORDERS, make_order, seed_from
-from csaga._problem.spread import Home, Spread, owned
+from csaga._problem.spread import Home, Spread, for_this_call, owned
 
 try:
     import dask
     import dask.array as da
     import distributed
-except ImportError:
-    raise ImportError("Dask arrays need dask and distributed: install them, or csaga's `dask` extra") from None
+except Exception as error:
+    raise checks.missing_extra("A Dask array needs dask and distributed", "dask", error) from error
 
 from csaga._problem.cluster_home import ClusterHome, Held
 
@@ -78,6 +79,21 @@ def _in_blocks(name: str, values: Any, sizes: Sequence[float]) -> Any:
     return values.rechunk({0: tuple(sizes)})
 
 
+@contextmanager
+def _outside_the_pool() -> Iterator[None]:
+    """A fit that is itself a task gives up its worker's thread, which the tasks that it waits for may need."""
+    try:
+        distributed.secede()
+        has_left = True
+    except (ValueError, KeyError, AttributeError):  # this thread is in no worker's pool
+        has_left = False
+    try:
+        yield
+    finally:
+        if has_left:
+            distributed.rejoin()
+
+
 class _Blocks(Source):
     """Without a distributed client, the blocks are computed into this process."""
 
@@ -90,6 +106,7 @@ class _Blocks(Source):
         if self._client is None:
             facts = [(*_facts(k, block, self._width), "") for k, block in enumerate(blocks)]
         else:
+            for_this_call(_outside_the_pool())
             distributed.wait(blocks)
             holders = self._client.who_has(blocks)
             submit = partial(self._client.submit, _facts, pure=False)
@@ -166,6 +183,7 @@ def _naming(number: int) -> Iterator[None]:
         raise (ValueError if isinstance(error, ValueError) else TypeError)(f"block {number}: {error}") from None
 
 
+@quietly()
 def _facts(number: int, block: Any, width: int) -> tuple[int, int, bool]:
     """Checks a block. Returns its rows, its entries, and whether it is dense."""
     with _naming(number):
@@ -176,6 +194,7 @@ def _facts(number: int, block: Any, width: int) -> tuple[int, int, bool]:
         return block.shape[0], make_design(block).n_entries if block.shape[0] else 0, not sp.issparse(block)
 
 
+@quietly()
 def _make_group(make: Callable[..., Any], numbers: list[list[int]], blocks: list[list[Any]], *arguments: Any) -> Held:
     parts = [make(*shard, *arguments) for shard in zip(numbers, blocks, strict=True)]
     size = sum(12 * part.design.n_entries for part in parts if isinstance(part, Block))

@@ -1,6 +1,7 @@
 """X, the row weights and the order, in shards: what the fits of a path, or of several outputs, share."""
 
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,14 @@ class Data:
     def per_row(self, name: str, values: Any, non_negative: bool = False) -> Spread:
         return self.blocks.map(_arranged, self.source.locate(name, values, non_negative))
 
+    def with_sample_weight(self, sample_weight: Any) -> "Data":
+        """One number stands for equal weights, as in scikit-learn. Those change no mean."""
+        if isinstance(sample_weight, Real):
+            checks.number("sample_weight", sample_weight, positive=True)
+        elif sample_weight is not None:
+            return self.weighted(self.per_row("sample_weight", sample_weight, non_negative=True))
+        return self
+
     def weighted(self, factors: Spread) -> "Data":
         """The same matrix, with each row's weight multiplied by its factor."""
         weights, extremes = self.blocks.map(_multiplied, factors)
@@ -168,7 +177,8 @@ class RowSizes:
 
 
 def is_dask(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__")
+    """An xarray has this method whatever it holds, and answers None for a NumPy array."""
+    return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
 
 
 def local_data(X: MatrixLike, order: Any = "cyclic", random_state: Any = 0, n_threads: int = 1) -> Data:

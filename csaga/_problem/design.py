@@ -1,5 +1,6 @@
 """The matrix X, checked and in a layout that the kernels read."""
 
+import copy
 import mmap
 from collections.abc import Sequence
 from typing import Any
@@ -110,13 +111,13 @@ class Design:
         shape = (self.shape[0] if rows is None else len(rows), self.shape[1] if columns is None else len(columns))
         if self.is_dense:
             values = self.values if columns is None else self.values.take(columns, axis=1)
-            copy = Design(values if rows is None else values.take(rows, axis=0), None, None, shape)
+            taken = Design(values if rows is None else values.take(rows, axis=0), None, None, shape)
         else:
-            copy = self._take_sparse(rows, columns, weight if weight is not None and not weight.all() else None, shape)
-        keeps_whole_rows = columns is None or (rows is None and copy.n_entries == self.n_entries)
+            taken = self._take_sparse(rows, columns, weight if weight is not None and not weight.all() else None, shape)
+        keeps_whole_rows = columns is None or (rows is None and taken.n_entries == self.n_entries)
         if keeps_whole_rows and weight is None and "squared_norms" in vars(self):
-            vars(copy)["squared_norms"] = self.squared_norms if rows is None else self.squared_norms[rows]
-        return copy
+            vars(taken)["squared_norms"] = self.squared_norms if rows is None else self.squared_norms[rows]
+        return taken
 
     def _take_sparse(self, rows: Any, columns: Any, weight: Array | None, shape: tuple[int, int]) -> "Design":
         size = self.n_entries if columns is None else int(self.counts[columns].sum())
@@ -186,6 +187,17 @@ def make_design(X: MatrixLike, home: Home | None = None, n_parts: int = 1) -> De
     if fault:
         raise ValueError(_FAULTS[fault].format(row=row, n_columns=X.shape[1]))
     return design
+
+
+def in_floats(X: Any) -> Any:
+    """An array, or a CSR, CSC or COO matrix, with the values that the kernels would read. Any indices are shared."""
+    if X.dtype in (np.float32, np.float64):
+        return X
+    if not sp.issparse(X):
+        return _as_floats(X)
+    X = copy.copy(X)
+    X.data = _as_floats(X.data)
+    return X
 
 
 def sparse_from_frame(X: MatrixLike) -> MatrixLike:

@@ -107,8 +107,7 @@ def _log_logistic(margins: Array) -> Array:
 
 
 def _log_ramp(margins: Array) -> Array:
-    with np.errstate(divide="ignore"):
-        return np.log((np.clip(margins, -1, 1) + 1) / 2)
+    return np.log((np.clip(margins, -1, 1) + 1) / 2)
 
 
 LOG_PROBABILITIES = {"log_loss": _log_logistic, "modified_huber": _log_ramp}  # of the positive class

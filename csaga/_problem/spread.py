@@ -7,8 +7,7 @@ import operator
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import reduce
@@ -17,11 +16,20 @@ from typing import Any
 import numpy as np
 
 from csaga._base.blas import serial_blas
-from csaga._base.threads import cancelled_by, current_stops, usable_cores
+from csaga._base.threads import Pool, cancelled_by, current_stops, usable_cores
 from csaga._base.types import Array
 
 Operation = Callable[..., Any]
-_futures: ContextVar[weakref.WeakValueDictionary[int, Any] | None] = ContextVar("futures", default=None)
+
+
+class _Call:
+    """What one call of csaga holds of a Dask cluster."""
+
+    def __init__(self) -> None:
+        self.futures, self.exits = weakref.WeakValueDictionary[int, Any](), ExitStack()
+
+
+_call: ContextVar[_Call | None] = ContextVar("call", default=None)
 
 
 @contextmanager
@@ -30,22 +38,29 @@ def freeing_workers() -> Iterator[None]:
 
     They are released, never cancelled: that would reach whatever the user has computed from the same keys.
     """
-    token = _futures.set(own := weakref.WeakValueDictionary[int, Any]())
-    try:
-        yield
-    except BaseException:
-        for future in list(own.values()):
-            future.release()
-        raise
-    finally:
-        _futures.reset(token)
+    token = _call.set(call := _Call())
+    with call.exits:
+        try:
+            yield
+        except BaseException:
+            for future in list(call.futures.values()):
+                future.release()
+            raise
+        finally:
+            _call.reset(token)
 
 
 def owned(future: Any) -> Any:
     """Marks a Dask future as this call's own."""
-    if (own := _futures.get()) is not None:
-        own[id(future)] = future
+    if (call := _call.get()) is not None:
+        call.futures[id(future)] = future
     return future
+
+
+def for_this_call(context: AbstractContextManager[None]) -> None:
+    """Enters it now, and leaves it when the call ends."""
+    if (call := _call.get()) is not None:
+        call.exits.enter_context(context)
 
 
 def divisible(operation: Operation) -> Operation:
@@ -111,7 +126,7 @@ class ThreadHome(Home):
 
     def __init__(self, n_threads: int) -> None:
         self._n_threads = min(n_threads, usable_cores())
-        self._pool = ThreadPoolExecutor(max(self._n_threads - 1, 1), "csaga")
+        self._pool = Pool(max(self._n_threads - 1, 1), "csaga")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ThreadHome, (self._n_threads,)

@@ -5,9 +5,8 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from csaga._base.blas import serial_blas
+from csaga._base.quiet import as_the_caller, quietly
 from csaga._base.threads import check_cancelled
 from csaga._base.types import Array
 from csaga._problem.certificate import gap_kind
@@ -33,9 +32,8 @@ class Outcome(NamedTuple):
 
 @contextmanager
 def numerics(problem: Problem) -> Iterator[None]:
-    """Trial points may overflow, and are then refused by their objective."""
     is_small = max(problem.data.n_entries, problem.data.n_columns * problem.n_outputs) < _SERIAL_ANYWAY
-    with np.errstate(all="ignore"), nullcontext() if is_small else serial_blas():
+    with quietly(), nullcontext() if is_small else serial_blas():
         yield
 
 
@@ -67,7 +65,6 @@ class Path:
 
     def __init__(self, problem: Problem, options: Options, init: Any = None) -> None:
         self._problem, self._options = problem, options
-        self._callers_errors = np.geterr()
         self.restart(init)
 
     def restart(self, init: Any) -> None:
@@ -127,7 +124,7 @@ class Path:
         problem, known = runner.problem, runner.evaluate() if runner.stage == "newton" else None
         point = runner.point() if known is None else known.point
         progress = Progress(epoch, *public_point(*problem.to_callers(point)), lambda: known or evaluate(problem, point))
-        with np.errstate(**self._callers_errors):
+        with as_the_caller():
             stopped = bool(callback(progress))
         if progress._evaluation is not None:
             log.record(epoch, runner.stage, progress.objective, progress.gap)

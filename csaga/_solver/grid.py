@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from csaga._base.checks import LARGEST_VALUE
 from csaga._base.types import Array
 from csaga._problem.evaluation import null_loss
 from csaga._problem.problem import Problem
@@ -64,5 +65,5 @@ def span_of(problem: Problem, l1_ratio: float) -> Span:
         holds[np.flatnonzero(is_held) if problem.data.columns is None else problem.data.columns[is_held]] = own
         released = _LET_GO * float(np.median(own))
     if l1_ratio < SMALLEST_L1_RATIO:
-        return Span(float(sizes.sum()), released, holds, _L2_DEPTH)
-    return Span(zeroing_l1(problem) / l1_ratio, released, holds, _L1_DEPTH)
+        return Span(min(float(sizes.sum()), LARGEST_VALUE), released, holds, _L2_DEPTH)
+    return Span(min(zeroing_l1(problem) / l1_ratio, LARGEST_VALUE), released, holds, _L1_DEPTH)

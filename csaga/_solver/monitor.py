@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from csaga._base.quiet import quietly
 from csaga._base.types import Array
 
 HISTORY_FIELDS = [("epoch", "i8"), ("seconds", "f8"), ("objective", "f8"), ("gap", "f8"), ("stage", "U6")]
@@ -63,11 +64,13 @@ class Progress:
 
     @property
     def objective(self) -> float:
-        return self._evaluated().objective
+        with quietly():
+            return self._evaluated().objective
 
     @property
     def gap(self) -> float:
-        return self._evaluated().gap
+        with quietly():
+            return self._evaluated().gap
 
 
 class Bar:

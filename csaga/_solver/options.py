@@ -112,9 +112,7 @@ class Options:
             )
         if self.is_automatic:
             data = compact(data, bool(self.fit_intercept), bool((self._ends[0] > 0).any() or (self._ends[1] < 0).any()))
-        if sample_weight is not None:
-            data = data.weighted(data.per_row("sample_weight", sample_weight, non_negative=True))
-        return data
+        return data.with_sample_weight(sample_weight)
 
     def penalty(self, width: int) -> Penalty:
         factor = self.penalty_factor

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csaga._base import checks
+from csaga._base.quiet import quietly
 from csaga._base.types import MatrixLike
 from csaga._problem.spread import freeing_workers
 from csaga._solver.advice import warn_once
@@ -70,7 +71,7 @@ def solve(
     (True, True, (1000,))
     """
     options = Options(**{name: value for name, value in locals().items() if name in Options.__dataclass_fields__})
-    with freeing_workers():
+    with quietly(), freeing_workers():
         result, complaint = fit(options.problem(options.data(X, sample_weight), y, offset), options, init)
         warn_once([complaint])
     return result
@@ -118,7 +119,7 @@ def solve_path(
         if name == "alpha" or name not in Options.__dataclass_fields__:
             raise TypeError(f"solve_path() got an unexpected keyword argument {name!r}")
     base = Options(**options)
-    with freeing_workers():
+    with quietly(), freeing_workers():
         problem = base.problem(base.data(X, sample_weight), y, offset)
         if alphas is None:
             count = checks.integer("n_alphas", n_alphas, at_least=1)

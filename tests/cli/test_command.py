@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from reference import logistic_regression
 from sklearn.datasets import dump_svmlight_file
-from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 
 import csaga
@@ -202,7 +202,7 @@ def test_liblinears_habits(run):
     assert (
         json.loads(run("train train more -o m --json").out).items() >= {"rows": 5, "features": 5, "classes": 2}.items()
     )
-    peer = LogisticRegression(C=3, class_weight={-1: 5}, tol=1e-12).fit(
+    peer = logistic_regression(C=3, class_weight={-1: 5}, tol=1e-12).fit(
         X := csaga.load_libsvm("train")[0], [1, -1, 1, -1], [1, 2, 3, 4]
     )
     for flag in ("-w-1 5", "--class-weight -1:5", "--class-weight=+1=1,-1=5"):
@@ -246,3 +246,52 @@ def test_cross_validation(run):
     assert report["alpha"] == csaga.load_model("model").alpha_ and "feature " in Path("search.svg").read_text()
     run("train text -o model --multi-class ovr --plot gaps.svg")
     assert "class 2" in Path("gaps.svg").read_text()
+
+
+@pytest.mark.parametrize("flag", ["-w1 2 -w1 3", "--class-weight 1:2 --class-weight 1:3", "--class-weight 1:2,1:3"])
+def test_a_labels_repeated_weights_multiply(run, flag):
+    run(f"train train -o model {flag}")
+    assert csaga.load_model("model").class_weight == {1: 6}
+
+
+@pytest.mark.parametrize(
+    ("loss", "rows", "lacking"),
+    [
+        ("gamma", "0 1:1\n0 1:2\n", "mean gamma deviance"),
+        ("poisson", "-1 1:1\n-1 1:2\n", "mean poisson deviance"),
+        ("tweedie", "-1 1:1\n-1 1:2\n", "mean tweedie deviance"),
+        ("poisson", "1 1:1\n1 1:1e9\n", "mean squared error"),
+    ],
+)
+def test_labels_that_cannot_be_scored_cost_no_prediction(run, loss, rows, lacking):
+    Path("amounts").write_text("1 1:1\n2 1:2\n5 1:3\n")
+    Path("new").write_text(rows)
+    run(f"train amounts -o model --loss {loss}")
+    said = run("predict model new -o out --json")
+    assert_array_equal(np.loadtxt("out"), csaga.load_model("model").predict(csaga.load_libsvm("new")[0]))
+    assert f"have no {lacking}" in said.err and lacking.replace(" ", "_") not in json.loads(said.out)
+
+
+@pytest.mark.parametrize("flag", ["--proba", "--margins"])
+@pytest.mark.parametrize(
+    ("rows", "how"),
+    [
+        (TRAIN, ""),
+        ("5 1:1\n07 2:1\n9 1:1 3:1\n", ""),
+        ("5 1:1\n07 2:1\n9 1:1 3:1\n", "--multi-class ovr"),
+        ("5,07 1:1\n07 2:1\n9 1:1 3:1\n", "--multilabel --prune 0.01"),
+    ],
+)
+def test_the_top_labels_come_with_their_scores(run, rows, how, flag, monkeypatch):
+    monkeypatch.setattr("csaga._cli.ranking._MARGINS_AT_ONCE", 6)
+    Path("rows").write_text(rows)
+    run(f"train rows -o model --alpha 0.1 {how}")
+    names, *table = (line.split() for line in run(f"predict model rows {flag}").out.splitlines())
+    scores = [dict(zip(names, map(float, row), strict=True)) for row in table]
+    scores = [{"-1.0": -row["+1"], **row} if len(row) == 1 else row for row in scores]
+    plain, scored = run("predict model rows --top 2"), run(f"predict model rows --top 2 {flag}")
+    assert scored.err == plain.err and "precision at 2" in plain.err
+    for labels, line, expected in zip(plain.out.split(), scored.out.splitlines(), scores, strict=True):
+        found = {label: float(value) for label, value in (pair.split(":") for pair in line.split())}
+        assert list(found) == labels.split(",") and found == pytest.approx({label: expected[label] for label in found})
+        assert list(found.values()) == pytest.approx(sorted(expected.values())[:-3:-1])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from extras import need
 from numpy.testing import assert_allclose
 from sklearn.datasets import dump_svmlight_file
 from sklearn.svm import LinearSVC
@@ -10,7 +11,7 @@ from sklearn.svm import LinearSVC
 import csaga
 from csaga._cli import main
 
-liblinear = pytest.importorskip("liblinear.liblinearutil")
+liblinear = need("liblinear.liblinearutil")
 
 LOGISTIC, SQUARED = "--loss log_loss --multi-class ovr", "--loss squared_hinge"
 SOLVERS = {0: LOGISTIC, 7: LOGISTIC, 1: SQUARED, 2: SQUARED, 3: "--loss hinge"}
@@ -39,10 +40,17 @@ def theirs(data, flags):
     return map(np.array, zip(*(model.get_decfun(int(k)) for k in order[len(order) == 2 :]), strict=True))
 
 
-@pytest.mark.parametrize("weights", ["", "-w1 5", "-w1 5 -w2 0.5"])
+WEIGHTS = {"": None, "-w1 5": {1: 5}, "-w1 5 -w2 0.5": {1: 5, 2: 0.5}, "-w1 2 -w1 3": {1: 6}}
+
+
+@pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_solvers_costs_and_class_weights(data, solver, weights):
     coef, _ = theirs(data, f"-s {solver} -c 0.1 {weights}")
+    if solver == 3:  # it stops after 300 epochs, short of the optimum. scikit-learn's build of it can go on.
+        options = {"loss": "hinge", "C": 0.1, "fit_intercept": False, "tol": 1e-8, "max_iter": 10**6}
+        rough, coef = coef, LinearSVC(class_weight=WEIGHTS[weights], random_state=0, **options).fit(*data).coef_
+        assert_allclose(rough, coef, atol=0.03)
     assert_allclose(ours(f"{SOLVERS[solver]} --no-intercept -c 0.1 {weights}").coef_, coef, atol=2e-3)
     assert_allclose(ours(f"-s {solver} --no-intercept -c 0.1 {weights}").coef_, coef, atol=2e-3)
 
@@ -59,6 +67,13 @@ def test_the_default_intercept_is_a_bias_without_a_penalty(data, solver):
 def test_support_vector_regression(data, flags):
     coef = liblinear.train(data[1], data[0], f"-q -e 1e-8 -c 0.1 {flags}").get_decfun()[0]
     assert_allclose(ours(f"{flags} -c 0.1 --no-intercept").coef_, coef, atol=2e-3)
+
+
+@pytest.mark.parametrize("solver", [0, 2, 6])
+def test_a_solver_alone_has_liblinears_cost_of_one_unless_alpha_is_given(data, solver):
+    assert_allclose(ours(f"-s {solver} --no-intercept").coef_, next(theirs(data, f"-s {solver}")), atol=2e-3)
+    assert ours(f"-s {solver} --cv 2").alpha_ == 1 / 300
+    assert ours(f"-s {solver} --alpha 1e-4").alpha == 1e-4
 
 
 def test_row_weights(data):

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import make_problem
+from sklearn.base import clone
 from sklearn.ensemble import BaggingClassifier
 from sklearn.feature_selection import SelectFromModel
+from sklearn.pipeline import make_pipeline
 
 import csaga
 from csaga import SAGAClassifier, SAGARegressor
@@ -128,10 +131,9 @@ def test_an_interrupt_stops_every_thread():
 
 @pytest.mark.parametrize("options", [{}, {"multi_class": "ovr"}])
 def test_scikit_learns_callbacks_see_each_iteration_and_can_stop(options):
-    pytest.importorskip("sklearn.callback")
     events = []
 
-    class Watcher:
+    class Watcher(pytest.importorskip("sklearn.callback").FitCallback):
         def setup(self, estimator, context):
             events.append("setup")
 
@@ -148,3 +150,43 @@ def test_scikit_learns_callbacks_see_each_iteration_and_can_stop(options):
     model = SAGAClassifier(**options).set_callbacks(Watcher()).fit(X, NAMES)
     inner = [("iteration", None)] * 6 + [("output", None)] * 3 if options else [("iteration", True)] * 2
     assert events == ["setup", *inner, ("fit", True), "teardown"] and set(model.n_iter_) == {2}
+
+
+@pytest.mark.parametrize(
+    "model", [SAGAClassifier(), SAGAClassifier(multi_class="ovr", n_jobs=2), csaga.SAGAClassifierCV(alphas=[0.1])]
+)
+def test_each_callback_gets_the_metadata_that_it_asked_for_and_no_other(model):
+    pytest.importorskip("sklearn", "1.10")
+    from sklearn.callback import FitCallback
+
+    class Deaf(FitCallback):
+        def setup(self, estimator, context): ...
+        def teardown(self, estimator, context): ...
+        def on_fit_task_begin(self, estimator, context): ...
+        def on_fit_task_end(self, estimator, context): ...
+
+    class Listener(Deaf):
+        def on_fit_task_end(self, estimator, context, *, sample_weight=None, note=None):
+            heard.append((sample_weight is weight, note))
+
+    heard, weight = [], 1.0 + CLASSES
+    expected = clone(model).fit(X, NAMES, weight).coef_
+    with sklearn.config_context(enable_metadata_routing=True):
+        assert_array_equal(clone(model).set_callbacks(Deaf()).fit(X, NAMES, weight).coef_, expected)
+        listener = Listener().set_on_fit_task_end_request(sample_weight=True, note=True)
+        clone(model).set_callbacks(Deaf(), listener).fit(X, NAMES, sample_weight=weight, note="hello")
+        with pytest.raises(TypeError, match="nobodys"):
+            clone(model).fit(X, NAMES, nobodys=1)
+    assert len(heard) > 1 and set(heard) == {(True, "hello")}
+
+
+def test_a_pipeline_routes_weights_unasked_as_it_does_to_scikit_learns_own_models():
+    pytest.importorskip("sklearn", "1.10")
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(SAGAClassifier()).fit(X, NAMES, sample_weight=1.0 + CLASSES)
+    assert_array_equal(pipeline[0].coef_, SAGAClassifier().fit(X, NAMES, 1.0 + CLASSES).coef_)
+
+
+def test_a_misspelt_keyword_of_fit_is_refused():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'sample_weights'"):
+        SAGAClassifier().fit(X, NAMES, sample_weights=CLASSES)

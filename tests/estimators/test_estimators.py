@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import make_problem
+from reference import logistic_regression, make_problem
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_extraction.text import TfidfVectorizer
-from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
+from sklearn.linear_model import ElasticNet, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -32,7 +32,7 @@ def test_matches_logistic_regression(kind, y, class_weight):
     y = y.astype(int)
     sums = np.bincount(y, WEIGHT)  # before version 1.7, scikit-learn's "balanced" ignored the rows' weights
     spelled_out = dict(enumerate(sums.mean() / sums)) if class_weight == "balanced" else class_weight
-    peer = LogisticRegression(C=0.5, class_weight=spelled_out, solver="newton-cg", tol=1e-12).fit(X, y, WEIGHT)
+    peer = logistic_regression(C=0.5, class_weight=spelled_out, solver="newton-cg", tol=1e-12).fit(X, y, WEIGHT)
     total = WEIGHT @ np.where(y == 1, 3, 1) if isinstance(class_weight, dict) else WEIGHT.sum()
     ours = kind(alpha=2 / total, class_weight=class_weight, tol=1e-13).fit(sp.csr_array(X), y, WEIGHT)
     assert_allclose(ours.coef_, peer.coef_, atol=1e-5)

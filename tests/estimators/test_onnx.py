@@ -1,10 +1,9 @@
 """An exported graph gives the model's predictions, or the export is refused."""
 
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
-import skl2onnx
+from extras import need
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import make_problem
 from sklearn import ensemble, multiclass, multioutput
@@ -17,6 +16,8 @@ from sklearn.preprocessing import StandardScaler
 
 import csaga
 from csaga import SAGAClassifier, SAGARegressor
+
+skl2onnx, onnxruntime = need("skl2onnx"), need("onnxruntime")
 
 X, CLASSES = make_problem("multinomial", n=300, d=8, density=0.6)
 NAMES, SIDES, LABELS = np.array(["ant", "bee", "çat"])[CLASSES], (CLASSES == 1) * 1, np.eye(3, dtype=int)[CLASSES]

@@ -1,15 +1,17 @@
 """Whatever `fit` takes, `score` takes, in memory or in blocks, and gives scikit-learn's value."""
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
 import sklearn
+from extras import need
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.model_selection import KFold, cross_val_score
 
 from csaga import SAGAClassifier, SAGARegressor
+
+da = need("dask.array")
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(120, 4))

@@ -12,7 +12,6 @@ import joblib
 import numpy as np
 
 import csaga
-import csaga.dask
 from csaga._cli import make_parser
 
 X = np.sin(np.arange(240.0) ** 2).reshape(40, 6)

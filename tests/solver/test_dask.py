@@ -3,26 +3,26 @@
 import gc
 import os
 import re
+import sys
+import tarfile
 import time
+import zipfile
 
-import cloudpickle
-import dask
-import dask.array as da
-import fsspec
 import joblib
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from distributed import Client, wait
+from extras import need
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import objective, solver_loss
 from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import Ridge
 
 import csaga
-import csaga.dask
-from csaga._problem.cluster_home import ClusterHome
 from csaga._problem.data import Data
+
+cloudpickle, dask, da, distributed, fsspec = map(need, ["cloudpickle", "dask", "dask.array", "distributed", "fsspec"])
+Client, wait, ClusterHome = distributed.Client, distributed.wait, need("csaga._problem.cluster_home").ClusterHome
 
 X, CLASSES = csaga.datasets.make_text_classification(3000, 60, n_classes=3, words_per_row=12)
 X, CLASSES = X[np.argsort(CLASSES)], np.sort(CLASSES)
@@ -225,6 +225,56 @@ def test_the_reader_opens_urls(tmp_path):
             assert_array_equal(y.compute(), labels)
         with pytest.raises(FileNotFoundError, match=re.escape("memory://csaga/*.txt")):
             csaga.dask.load_libsvm("memory://csaga/*.txt")
+
+
+def packed_files(folder):
+    """The same four files behind each file system that needs no network."""
+    names = [folder / f"part-{k}.svm" for k in range(4)]
+    with (
+        tarfile.open(folder / "a.tar", "w") as plain,
+        tarfile.open(folder / "a.tar.gz", "w:gz") as compressed,
+        zipfile.ZipFile(folder / "a.zip", "w", zipfile.ZIP_DEFLATED) as zipped,
+    ):
+        for k, name in enumerate(names):
+            dump_svmlight_file(X[k::4], SIGNS[k::4], str(name))
+            plain.add(name, name.name), compressed.add(name, name.name), zipped.write(name, name.name)
+            fsspec.filesystem("memory").pipe(f"/{folder.name}/{name.name}", name.read_bytes())
+    return names
+
+
+@pytest.mark.parametrize("blocksize", [20_000, 10**7])
+@pytest.mark.parametrize(
+    "url",
+    [
+        *("tar://*.svm::{0}/a.tar", "tar://*.svm::{0}/a.tar.gz", "zip://*.svm::{0}/a.zip", "memory://{0.name}/*.svm"),
+        *("simplecache::file://{0}/*.svm", "filecache::tar://*.svm::{0}/a.tar", "dir://*.svm::file://{0}"),
+    ],
+)
+def test_threads_never_read_each_others_bytes(url, blocksize, tmp_path):
+    whole, labels = csaga.load_libsvm(packed_files(tmp_path))
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with dask.config.set(scheduler="threads", num_workers=4):
+            rows, y = csaga.dask.load_libsvm(url.format(tmp_path), blocksize=blocksize)
+            assert (sp.vstack(dask.compute(*rows.to_delayed().ravel())) != whole).nnz == 0
+            assert_array_equal(y.compute(), labels)
+    finally:
+        sys.setswitchinterval(interval)
+
+
+@pytest.mark.parametrize("fit", ["solve", "path", "estimator"])
+def test_a_fit_inside_a_task_finishes_while_every_thread_has_one(client, fit):
+    def task(rows, y):
+        rows = da.from_array(rows, (40, 60))
+        if fit == "estimator":
+            return csaga.SAGAClassifier(alpha=0.1).fit(rows, da.from_array(y, 40)).objective_[0]
+        return (csaga.solve(rows, y, alpha=0.1) if fit == "solve" else csaga.solve_path(rows, y, [0.1])[0]).objective
+
+    rows, y = X[::40].toarray(), SIGNS[::40]
+    futures = [client.submit(task, rows, y, workers=[worker], pure=False) for worker in client.nthreads()]
+    expected = csaga.solve(rows, y, alpha=0.1).objective
+    assert [future.result(timeout=120) for future in futures] == pytest.approx([expected] * 2, rel=1e-4)
 
 
 def test_a_file_that_the_workers_cannot_see_is_named(client):

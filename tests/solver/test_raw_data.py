@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hostile import make, trial
-from reference import make_problem, objective, optimum
+from reference import logistic_regression, make_problem, objective, optimum
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Lasso, LogisticRegression, Ridge
+from sklearn.linear_model import Lasso, Ridge
 
 import csaga
 from csaga._solver.automatic.descend import choose_steps, random_order, rounds, steps
@@ -28,7 +28,7 @@ def test_hostile_problems(seed):
 def newton(X, y, alpha):
     with warnings.catch_warnings():  # on some CPUs its last line search fails, at the limit of rounding
         warnings.simplefilter("ignore", ConvergenceWarning)
-        model = LogisticRegression(C=1 / (alpha * len(y)), solver="newton-cholesky", tol=1e-13).fit(X, y)
+        model = logistic_regression(C=1 / (alpha * len(y)), solver="newton-cholesky", tol=1e-13).fit(X, y)
     return objective(X, y, model.coef_[0], model.intercept_[0], "log_loss", alpha)
 
 

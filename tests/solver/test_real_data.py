@@ -1,14 +1,14 @@
 """Default settings on public data sets, at alpha = 1/n and tol = 1e-6."""
 
 import pytest
-from reference import objective, optimum, solver_loss
+from reference import logistic_regression, objective, optimum, solver_loss
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import csaga
 
 RCV1, COVTYPE = "rcv1_subsets.binary.bz2", "covtype.binary.scale.bz2"
 LOSS_OF = {"dna.scale": "multinomial", "news20.bz2": "multinomial", "abalone.trn.bz2": "squared_error"}
-L1 = {"penalty": "l1"} if LogisticRegression().penalty == "l2" else {"l1_ratio": 1}  # it changed in scikit-learn 1.8
+L1 = {"penalty": "l1"} if LogisticRegression().l1_ratio is None else {"l1_ratio": 1}  # it changed in scikit-learn 1.8
 SMALL = ["mushrooms", "australian_scale", "australian", "w8a", "dna.scale", "abalone.trn.bz2"]
 
 
@@ -62,6 +62,6 @@ def test_raw_tables_are_proved(real_data, name, loss, l1_ratio, is_dense, mode):
 def test_l1_at_a_small_alpha_is_proved(real_data, mode):
     X, y = real_data(RCV1)
     narrow = type(X)((X.data, X.indices.astype("int32"), X.indptr.astype("int32")), X.shape)  # as liblinear needs
-    peer = LogisticRegression(C=10, solver="liblinear", fit_intercept=False, tol=1e-5, **L1).fit(narrow, y)
+    peer = logistic_regression(C=10, solver="liblinear", fit_intercept=False, tol=1e-5, **L1).fit(narrow, y)
     result = csaga.solve(X, y, alpha=0.1 / len(y), l1_ratio=1, fit_intercept=False, **mode)
     assert 1 - objective(X, y, peer.coef_[0], 0, "log_loss", 0.1 / len(y), 1) / result.objective <= result.gap <= 1e-6

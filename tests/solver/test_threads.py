@@ -107,3 +107,29 @@ for tall in (0, 10**9):  # rounds, and shared passes
 def test_threads_work_after_a_fork(tmp_path):
     """In a process of its own: here, a thread that another test left behind may hold a lock at the fork."""
     subprocess.run([sys.executable, "-c", FORK], check=True, cwd=tmp_path)
+
+
+LATE = """
+import io, threading, numpy as np, csaga
+X = np.random.default_rng(0).normal(size=(40_000, 40))
+{before}
+def late():
+    threading.main_thread().join()
+    print({job})
+threading.Thread(target=late).start()
+"""
+
+
+@pytest.mark.parametrize(
+    ("before", "job"),
+    [
+        ("", "csaga.solve(X, np.sign(X[:, 0]), alpha=0.01, n_threads=2).converged"),
+        ("", "csaga.load_libsvm(io.StringIO('1 1:2'), n_threads=2)[0].sum() == 2"),
+        ("model = csaga.SAGAClassifier(alpha=0.01, n_threads=2)", "model.fit(X, X[:, 0] > 0).converged_.all()"),
+        ("model = csaga.SAGAClassifierCV(alphas=[0.1], n_jobs=2)", "model.fit(X, X[:, 0] > 0).converged_.all()"),
+    ],
+)
+def test_a_thread_that_outlives_the_main_one_finishes(before, job, tmp_path):
+    script = LATE.format(before=before, job=job)
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path)
+    assert done.stdout.strip() == "True", done.stderr

@@ -110,16 +110,15 @@ class Fold:
         model, X, y = copy.copy(self._task.model), self._X, self._y
         vars(model).pop("feature_names_in_", None)
         vars(model).update(model._fitted(results), alpha_=results[0].alpha, l1_ratio_=l1_ratio)
-        with np.errstate(over="ignore", invalid="ignore"):
-            margins = model._linear(X, self._offset)
-            model._held_out = X, margins, self._offset
-            residuals = self._judge.residuals(fits, self.test, margins, self._seen)
-            if len(fits) < self._task.outputs.n_fits:
-                if model._scheme != "multilabel" or not isinstance(model.scoring, str):
-                    return math.nan, residuals
-                model.classes_, y = np.arange(len(fits)), y[:, fits]
-            is_finite = np.isfinite(residuals.losses).all()
-            return self._score(model, X, y.toarray() if sp.issparse(y) else y) if is_finite else -math.inf, residuals
+        margins = model._linear(X, self._offset)
+        model._held_out = X, margins, self._offset
+        residuals = self._judge.residuals(fits, self.test, margins, self._seen)
+        if len(fits) < self._task.outputs.n_fits:
+            if model._scheme != "multilabel" or not isinstance(model.scoring, str):
+                return math.nan, residuals
+            model.classes_, y = np.arange(len(fits)), y[:, fits]
+        is_finite = np.isfinite(residuals.losses).all()
+        return self._score(model, X, y.toarray() if sp.issparse(y) else y) if is_finite else -math.inf, residuals
 
     @property
     def _X(self) -> Any:

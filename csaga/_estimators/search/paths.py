@@ -88,12 +88,11 @@ class Paths:
 
     def _pooled(self, losses: Sequence[Array]) -> Array:
         """A number for each fold. Regression targets count alike, whatever their units, as they do in the score."""
-        with np.errstate(all="ignore"):
-            if self._task.options.loss_object.is_classification or self._task.outputs.n_fits == 1:
-                return np.array([own.sum() for own in losses]) / self._task.data.n_rows
-            if self._units is None:
-                self._units = np.nan_to_num(1 / np.mean(losses, axis=0), posinf=0.0)
-            return np.nan_to_num(np.array(losses) @ self._units, nan=math.inf, posinf=math.inf)
+        if self._task.options.loss_object.is_classification or self._task.outputs.n_fits == 1:
+            return np.array([own.sum() for own in losses]) / self._task.data.n_rows
+        if self._units is None:
+            self._units = np.nan_to_num(1 / np.mean(losses, axis=0), posinf=0.0)
+        return np.nan_to_num(np.array(losses) @ self._units, nan=math.inf, posinf=math.inf)
 
     def promise(self, span: Span) -> float:
         """About the share of the last loss that a smaller alpha could remove, by a score test of each column.
@@ -109,12 +108,11 @@ class Paths:
             return 0.0
         derivatives = np.zeros((task.data.n_rows, self._derivatives[0].shape[1]))
         np.add.at(derivatives, np.concatenate([fold.test for fold in self._folds]), np.vstack(self._derivatives))
-        with np.errstate(all="ignore"):
-            derivatives /= np.abs(derivatives).max(axis=0) + 1e-300
-            scores = _z_scores(task.X[:, held].astype(float), derivatives, options.fit_intercept)
-            excess = np.square(np.minimum(scores, 0) if options.positive else scores) - chance
-            sizes = np.abs(derivatives).sum(axis=0) ** 2 / np.square(derivatives).sum(axis=0)  # effective rows
-            return float(np.maximum(excess, 0).sum() / np.nansum(sizes))
+        derivatives /= np.abs(derivatives).max(axis=0) + 1e-300
+        scores = _z_scores(task.X[:, held].astype(float), derivatives, options.fit_intercept)
+        excess = np.square(np.minimum(scores, 0) if options.positive else scores) - chance
+        sizes = np.abs(derivatives).sum(axis=0) ** 2 / np.square(derivatives).sum(axis=0)  # effective rows
+        return float(np.maximum(excess, 0).sum() / np.nansum(sizes))
 
 
 def _z_scores(X: Any, derivatives: Array, has_intercept: bool) -> Array:

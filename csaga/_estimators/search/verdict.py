@@ -34,8 +34,7 @@ class Trial(NamedTuple):
 def standard_error(values: Array) -> Array:
     """Of the mean along the last axis."""
     count = values.shape[-1]
-    with np.errstate(all="ignore"):
-        return np.std(values, axis=-1, ddof=1) / math.sqrt(count) if count > 1 else np.zeros(values.shape[:-1])
+    return np.std(values, axis=-1, ddof=1) / math.sqrt(count) if count > 1 else np.zeros(values.shape[:-1])
 
 
 @dataclass(frozen=True)
@@ -59,13 +58,11 @@ class Verdict:
     def means(self) -> Array:
         if self.scores.size == 0:
             return np.full(len(self.trials), -math.inf)
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(self.scores.mean(axis=1), nan=-math.inf, neginf=-math.inf)
+        return np.nan_to_num(self.scores.mean(axis=1), nan=-math.inf, neginf=-math.inf)
 
     @cached
     def losses(self) -> Array:
-        with np.errstate(all="ignore"):
-            return np.array([trial.losses.mean() for trial in self.trials])
+        return np.array([trial.losses.mean() for trial in self.trials])
 
     @cached
     def tied(self) -> Array:
@@ -73,9 +70,8 @@ class Verdict:
         leader = self._lowest(is_level := self.means == self.means.max())
         if self.is_named or self.means[leader] == -math.inf:
             return is_level
-        with np.errstate(all="ignore"):
-            behind = self.scores[leader] - self.scores
-            return is_level | (self.means > -math.inf) & (behind.mean(axis=1) <= _NOISE * standard_error(behind))
+        behind = self.scores[leader] - self.scores
+        return is_level | (self.means > -math.inf) & (behind.mean(axis=1) <= _NOISE * standard_error(behind))
 
     @cached
     def best(self) -> int:

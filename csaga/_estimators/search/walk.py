@@ -83,8 +83,7 @@ class Walk:
         if losses[-1] == math.inf:
             return 0
         alpha = self.verdict.trials[-1].alpha
-        with np.errstate(all="ignore"):
-            falls = -np.diff(losses[-3:]) / np.diff(rungs[-3:]) / self._unit
+        falls = -np.diff(losses[-3:]) / np.diff(rungs[-3:]) / self._unit
         is_level, longer = abs(falls[-1]) < _LEVEL, min(2 * last_stride, _LONGEST_STRIDE)
         if self._has_turned() or (is_level and alpha < span.released):
             if losses[-1] * (1 - _OPTIMISM * self._promise()) < losses.min() * (1 - _WORTH_GOING_ON):
