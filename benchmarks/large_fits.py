@@ -36,7 +36,7 @@ FITS: dict[str, tuple[float, dict[str, Any]]] = {  # C, and solve's keywords
 
 
 def release() -> Iterator[Contest]:
-    """Beside version 0.2, as it is and with its Newton steps off, in the Python that RELEASE_PYTHON names."""
+    """Beside version 0.3, as it is and with its Newton steps off, in the Python that RELEASE_PYTHON names."""
     for title, (cost, options) in FITS.items():
         name = title.split(",")[0]
         X, y = load(name)
@@ -44,16 +44,16 @@ def release() -> Iterator[Contest]:
         ours = seconds(proved(partial(csaga.solve, X.toarray() if name == "fashion" else X, y, **options)))
         limit, peers = _RELEASE_PATIENCE * ours, {}
         for mode in ("epochs alone", "as it is"):
-            peers[f"0.2, {mode}"] = taken = _release(name, options, mode, limit)
+            peers[f"0.3, {mode}"] = taken = _release(name, options, mode, limit)
             limit = taken if isinstance(taken, float) else limit
-        contest = Contest("Beside 0.2", title, {"SAGA": ours}, peers, given_up_at=_RELEASE_PATIENCE * ours)
+        contest = Contest("Beside 0.3", title, {"SAGA": ours}, peers, given_up_at=_RELEASE_PATIENCE * ours)
         print(contest, file=sys.stderr, flush=True)
         yield contest
 
 
 def _release(name: str, options: dict[str, Any], mode: str, limit: float) -> float | str:
     if not os.environ.get("RELEASE_PYTHON"):
-        raise SystemExit("this part needs RELEASE_PYTHON to name a Python that has csaga 0.2; `make race` makes one")
+        raise SystemExit("this part needs RELEASE_PYTHON to name a Python that has csaga 0.3; `make race` makes one")
     script = Path(__file__).with_name("release_fit.py")
     arguments = [str(large_path(name)), json.dumps(options), mode, str(limit)]
     return json.loads(subprocess.check_output([os.environ["RELEASE_PYTHON"], script, *arguments]))

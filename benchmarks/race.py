@@ -32,7 +32,7 @@ TABLES = {
 }
 HIGHEST_COUNTED = 5.0  # in the means of these jobs, so that one easy win cannot carry them
 _CAPPED_JOBS = ("L1", "Path", "Large L1", "Large path", "Group lasso")
-_NOT_DRAWN = "Beside 0.2"
+_NOT_DRAWN = "Beside 0.3"
 _LARGE_COLOUR, _SMALL_COLOUR = "#d95f02", "#5b8fd0"
 
 

@@ -1,4 +1,4 @@
-"""Times one fit of csaga 0.2, which needs its own environment, and prints the seconds or why there are none."""
+"""Times one fit of csaga 0.3, which needs its own environment, and prints the seconds or why there are none."""
 
 import importlib
 import json
@@ -16,7 +16,7 @@ def main(stem: str, options: str, mode: str, limit: str) -> float | str:
     X, y = sp.load_npz(f"{stem}.X.npz"), np.load(f"{stem}.y.npy")
     X = X.toarray() if stem.endswith("fashion") else X
     if mode == "epochs alone":
-        importlib.import_module("csaga._solver.automatic.handover").Forecast.favours_newton = lambda *_: False
+        importlib.import_module("csaga._solver.automatic.choice").Choice.favours_finish = lambda *_: False
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     signal.setitimer(signal.ITIMER_REAL, float(limit))
     began = time.perf_counter()
