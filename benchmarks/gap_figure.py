@@ -6,32 +6,22 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import numpy as np
 from matplotlib.figure import Figure
 
 import csaga
 from asv_benchmarks.common import load
-from csaga._solver.automatic import costs
-from csaga._solver.automatic.choice import Choice
-from csaga._solver.automatic.driver import Automatic
+from csaga._solver.automatic.schedule import Schedule
 
 _TOL = 1e-8
 
 
 def trace(X: Any, y: Any, alpha: float, has_newton: bool, max_iter: int) -> tuple[Any, Any, Any]:
-    """After each iteration: the work so far in epochs, the gap, and whether it was a Newton step."""
-    work, advance = [], Automatic.advance
-
-    def counting(runner: Automatic, number: int) -> None:
-        advance(runner, number)
-        work.append(runner.work / costs.epoch(runner.problem))
-
+    """After each iteration: the work so far, the gap, and whether it was a Newton step."""
     options: Any = {"method": "auto", "order": "reshuffle", "tol": _TOL, "max_iter": max_iter}
-    without_newton = nullcontext() if has_newton else patch.object(Choice, "favours_finish", lambda *_: False)
-    with patch.object(Automatic, "advance", counting), without_newton:
+    with nullcontext() if has_newton else patch.object(Schedule, "reason_to_switch", lambda *_: None):
         # Reading the gap adds it to the history, and does not change the fit.
-        history = csaga.solve(X, y, alpha=alpha, callback=lambda progress: progress.gap < 0, **options).history
-    return np.array(work)[history["epoch"] - 1], history["gap"], history["stage"] == "newton"
+        result = csaga.solve(X, y, alpha=alpha, callback=lambda progress: progress.gap < 0, **options)
+    return result.trace["work"], result.history["gap"], result.trace["stage"] == "newton"
 
 
 def main() -> None:
@@ -45,11 +35,11 @@ def main() -> None:
     work, gap, is_newton = trace(X, y, alpha, True, 1000)
     figure = Figure(figsize=(7.5, 3.8), layout="constrained")
     axes = figure.subplots()
-    axes.plot(*trace(X, y, alpha, False, int(2 * work[-1]))[:2], "--", color="0.6", label="if epochs went on")
+    axes.plot(*trace(X, y, alpha, False, int(work[-1] / 1.5))[:2], "--", color="0.6", label="if epochs went on")
     axes.plot(work, gap, color="0.3", linewidth=1)
     axes.plot(work[~is_newton], gap[~is_newton], "o", color="#1f5fb4", markersize=4, label="an epoch")
     axes.plot(work[is_newton], gap[is_newton], "s", color="#d95f02", label="a Newton step")
-    axes.set(yscale="log", xlabel="work, in units of one full epoch", ylabel="duality gap")
+    axes.set(yscale="log", xlabel="work, in products with X", ylabel="duality gap")
     axes.set_title(f"L2 logistic regression on {arguments.data}, C = {arguments.cost:g}")
     axes.legend(frameon=False)
     axes.grid(alpha=0.25)

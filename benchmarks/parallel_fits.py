@@ -95,7 +95,7 @@ def large_workers() -> Iterator[Contest]:
 
 
 def rounds() -> str:
-    """Rounds to a proved gap of 1e-6 with no finish, beside the evaluations that L-BFGS needs to reach it."""
+    """Rounds to a proved gap of 1e-6 with no Newton step, beside the evaluations that L-BFGS needs to reach it."""
     counts, rows = (1, 2, 8, 32, 64), []
     for name, scale in [("RCV1 subsets", 1), ("RCV1 subsets", 0.01), ("w8a", 1), ("covtype", 1)]:
         X, y = load(name)
@@ -103,7 +103,7 @@ def rounds() -> str:
         with (
             patch("csaga._problem.data._SMALLEST_SHARD", 1),
             patch("csaga._problem.data._TALL", 0),
-            patch("csaga._solver.automatic.choice.Choice.favours_finish", lambda *_: False),
+            patch("csaga._solver.automatic.schedule.Schedule.reason_to_switch", lambda *_: None),
         ):
             found = [problem.ours("CSAGA", n_threads=count).n_iter_[0] for count in counts]
         rows.append([name + f", {scale:g}/n" * (scale != 1), *found, _lbfgs_evaluations(problem)])

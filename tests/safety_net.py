@@ -21,6 +21,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import csaga
+from csaga._solver.monitor import Monitor
 
 sys.path.append(str(Path(__file__).parents[1]))
 from asv_benchmarks import common  # noqa: E402
@@ -39,9 +40,9 @@ def data(name):
     if name in ("RCV1 topics", "bibtex"):
         X, labels = csaga.load_libsvm(common.real_path(name), multilabel=True)
         return X, np.array([[k in own for k in range(32)] for own in labels], int)
-    if name == "tib_subjects":
-        stem = common.large_path(name)
-        return sp.load_npz(f"{stem}.X.npz"), sp.load_npz(f"{stem}.Y.npz")[:, [*range(8), *range(20_000, 20_008)]]
+    if name.startswith("tib_subjects"):
+        stem, first = common.large_path("tib_subjects"), range(5000, 5008) if name.endswith("rare") else range(8)
+        return sp.load_npz(f"{stem}.X.npz"), sp.load_npz(f"{stem}.Y.npz")[:, [*first, *range(20_000, 20_008)]]
     if not name.startswith(("text", "table")):
         X, y = common.load(name)
         return X.toarray() if name in ("fashion", "leukemia", "adult") else X, y
@@ -69,7 +70,7 @@ def fit(name, cost, options):
     options = {**ORDERS["random"], "tol": 1e-6, **options}
     if options.pop("grouped", False):
         options["feature_groups"] = np.arange(X.shape[1]) // 10
-    if "n_alphas" in options:
+    if "n_alphas" in options:  # its `cost` is the ratio of the last alpha to the first
         results = csaga.solve_path(X, y, alpha_min_ratio=cost, **options)
         return results[-1].objective, results[-1].gap, all(result.converged for result in results)
     if "cv" in options:
@@ -154,6 +155,9 @@ def real():
     yield "hinge", "adult", 1, HINGE
     yield "ridge", "ames", 1, {"loss": "squared_error"}
     yield "median", "ames", 1, {"loss": "quantile", **L1, **LOOSE}
+    yield "hinge, L1", "adult", 1, HINGE | L1
+    yield "hinge, L1", "w8a", 1, HINGE | L1
+    yield "median", "fremtpl2", 1, {"loss": "quantile", "quantile": 0.99, **L1, **LOOSE}
     yield "poisson", "fremtpl2", 1, {"loss": "poisson"}
     yield "lasso", "movie_scale", 0.2, LASSO
     yield "SVR", "movie_scale", 1, {"loss": "epsilon_insensitive", "epsilon": 0.1, **LOOSE}
@@ -176,6 +180,7 @@ def large():
     yield "L1 path", "flights", 0.005, {"n_alphas": 50, **L1}
     yield "L1 path", "places", 0.01, {"n_alphas": 50, **L1, **LOOSE}
     yield "squared hinge", "tib_subjects", 1, SQUARED_HINGE | LOOSE
+    yield "squared hinge", "tib_subjects, rare", 1, SQUARED_HINGE | LOOSE
     yield "multinomial", "fashion", 1, {"tol": 1e-3}
 
 
@@ -192,33 +197,14 @@ def problems():
 
 def measure(job):
     """Work is in products with X, over all the fits of the job."""
-    from csaga._solver import many
-    from csaga._solver.automatic import costs
-    from csaga._solver.automatic.descend.panel import Panel
-    from csaga._solver.fit import Path
+    work, close = [], Monitor.close
 
-    work, path_fit, epoch, evaluate = [], Path.fit, Panel.epoch, Panel.evaluate
+    def counted(monitor):
+        history, trace = close(monitor)
+        work.extend(trace["work"][-1:].tolist())
+        return history, trace
 
-    def counted_fit(path, *given):
-        before = getattr(path._runner, "work", 0.0)
-        outcome = path_fit(path, *given)
-        work.append((path._runner.work - before) / costs.product(path._problem))
-        return outcome
-
-    def count_panel(panel, passes):
-        work.append(many.FEWEST_LANES * passes * costs.epoch(panel._problems[0]) / costs.product(panel._problems[0]))
-
-    def counted_epoch(panel, *given):
-        signals = epoch(panel, *given)
-        count_panel(panel, many._BETWEEN_EPOCHS + panel.share)
-        return signals
-
-    with (
-        warnings.catch_warnings(action="ignore"),
-        patch.object(Path, "fit", counted_fit),
-        patch.object(Panel, "epoch", counted_epoch),
-        patch.object(Panel, "evaluate", lambda panel, lanes: count_panel(panel, 1) or evaluate(panel, lanes)),
-    ):
+    with warnings.catch_warnings(action="ignore"), patch.object(Monitor, "close", counted):
         objective, gap, converged = job()
     return {"work": round(sum(work), 2), "objective": objective, "gap": gap, "converged": converged}
 

@@ -125,6 +125,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--random-state", type=int, metavar="SEED", help="the seed of the order and the folds" + default)
     add("--n-jobs", type=int, metavar="N", help="classes, labels or folds to fit at once; -1 is one for each core")
     add("--n-threads", type=int, metavar="N", help="threads for one fit; -1 is every core" + default)
+    add(
+        "--trace",
+        action="store_true",
+        help="print a row for each iteration to standard error, to see why a fit is slow",
+    )
     add("--max-table-bytes", type=float, metavar="N", help="finito's limit" + default)
     parser.set_defaults(
         **{name: getattr(Options, name) for name in [*_SOLVER_OPTIONS.split(), "alpha", *_LOSS_OPTIONS]}
@@ -150,7 +155,7 @@ def estimator_from(arguments: argparse.Namespace) -> Any:
     given |= {
         "prune": checks.number("--prune", arguments.prune),
         "n_jobs": arguments.n_jobs,
-        "verbose": int(console.shows_progress(arguments)),
+        "verbose": 2 if arguments.trace else int(console.shows_progress(arguments)),
     }
     is_regression = arguments.loss in REGRESSION_LOSSES
     weights = [*(arguments.class_weight or []), *(arguments.own_weight or [])]

@@ -19,6 +19,7 @@ from csaga._solver.many import Group, groups_of, may_share
 from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
 from csaga._solver.result import Result, State
+from csaga._solver.trace import empty_trace
 
 
 class Outputs(ABC):
@@ -33,6 +34,10 @@ class Outputs(ABC):
 
     @abstractmethod
     def problem(self, k: int, data: Data, options: Options, offset: Any) -> Problem: ...
+
+    def name(self, k: int) -> str:
+        """For a printed trace."""
+        return f"output={k}" if self.n_fits > 1 else ""
 
     def sizes(self) -> Sequence[float]:
         """Fits of a like size share a panel."""
@@ -112,7 +117,8 @@ def _fit_group(
 ) -> list[Outcome]:
     options = [own for _, own, _ in members]
     problems = [outputs.problem(k, data, own, offset) for k, own, _ in members]
-    outcomes = Group(problems, options, [_dense(start) for _, _, start in members]).fit(options[0].alpha, bar)
+    starts, names = [_dense(start) for _, _, start in members], [outputs.name(k) for k, _, _ in members]
+    outcomes = Group(problems, options, starts, names).fit(options[0].alpha, bar)
     return [outcome._replace(result=_pruned(outcome.result, prune)) for outcome in outcomes] if prune else outcomes
 
 
@@ -124,7 +130,7 @@ def _pruned(result: Result, least: float) -> Result:
     coef = np.atleast_2d(result.coef)
     rows, columns = np.divmod(np.flatnonzero((coef >= least) | (coef <= -least)), coef.shape[1])
     kept = sp.csr_matrix((coef[rows, columns], columns, rows.searchsorted(np.arange(len(coef) + 1))), coef.shape)
-    return replace(result, coef=kept, _state=State())
+    return replace(result, coef=kept, _state=State(), trace=empty_trace())
 
 
 def stacked(coefs: Sequence[Any]) -> Any:

@@ -2,18 +2,21 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from csaga._base.checks import DivergenceError, TableTooLarge
-from csaga._base.types import public
-from csaga._problem.evaluation import null_loss
+from csaga._base.types import Array, public
+from csaga._problem.evaluation import evaluate, null_loss
+from csaga._problem.gap import Checked
 from csaga._problem.orders import make_order
 from csaga._problem.problem import Problem
 from csaga._problem.spread import Spread
 from csaga._solver.fit import numerics
-from csaga._solver.methods import make_runner, table_width
+from csaga._solver.methods import make_solver
+from csaga._solver.monitor import Monitor
 from csaga._solver.options import Options
+from csaga._solver.trace import Step
 
 AUTOMATIC = "C-SAGA, automatic"
 _RECIPES = {
@@ -64,6 +67,27 @@ class Curve:
     note: str = ""
 
 
+class _Stopwatch(Monitor):
+    """Measures the objective after each epoch, with the clock stopped, until that is as low as `goal`."""
+
+    is_last = False  # so that no check is timed
+
+    def __init__(self, problem: Problem, max_iter: int, goal: float) -> None:
+        super().__init__(problem, max_iter)
+        self._goal, self._ceiling = goal, _HOPELESS * null_loss(problem)
+        self.is_stopped = null_loss(problem) <= goal
+        self.seconds, self._resumed = [0.0], time.perf_counter()
+        self.objectives: list[float] = []
+
+    def report(self, step: Step, checked: Checked | None, point: Callable[[], Array], predicted_gap: float) -> None:
+        self.seconds.append(self.seconds[-1] + time.perf_counter() - self._resumed)
+        self.objectives.append(objective := evaluate(self._problem, point()).objective)
+        self.n_iter, self.is_stopped = self.n_iter + 1, objective <= self._goal
+        if not math.isfinite(objective) or (self.n_iter >= _GRACE_EPOCHS and objective > self._ceiling):
+            raise DivergenceError
+        self._resumed = time.perf_counter()
+
+
 def _score(curve: Curve) -> tuple[float, int]:
     return (curve.suboptimality[-1] if curve.suboptimality else math.inf), len(curve.seconds)
 
@@ -83,7 +107,7 @@ class Race:
     def _best_curve(self, name: str, steps: Sequence[float], full_sweep_bytes: float, hint: float | None) -> Curve:
         if name == AUTOMATIC:
             return self._curve(name, None)
-        table_bytes = 8 * self.problem.data.n_rows * table_width(self.problem)
+        table_bytes = 8 * self.problem.data.n_rows * self.problem.n_weights
         try:
             if _RECIPES[name][0] == "finito" and table_bytes > full_sweep_bytes:
                 return self._climb(name, steps, steps.index(hint) if hint else 0)
@@ -104,24 +128,16 @@ class Race:
         method, order = _RECIPES[name]
         shard = replace(self.problem.shard, order=make_order(order, self.problem.data.n_rows, self.seed))
         problem = replace(self.problem, shards=Spread(self.problem.shards.home, [shard]))
-        options = replace(self.options, method=method, step_size=step or "auto", tol=0)  # which leaves out the finish
+        options = replace(self.options, method=method, step_size=step or "auto", tol=0)  # which leaves out Newton steps
         first, floor = null_loss(problem), max(_RESOLUTION, 2 * self.optimum_gap)
-        seconds, values = [0.0], [self._suboptimality(first, floor)]
-        diverged = Curve(None, [], [], "diverged at every step tried")
+        stopwatch = _Stopwatch(problem, self.options.max_iter, self.optimum * (1 + floor))
         try:
-            began = time.perf_counter()
-            runner = make_runner(problem, options, None)
-            while len(values) <= self.options.max_iter and values[-1] > floor:
-                runner.advance(len(values) - 1)
-                seconds.append(seconds[-1] + time.perf_counter() - began)
-                objective = runner.evaluate().objective
-                if len(values) >= _GRACE_EPOCHS and objective > _HOPELESS * first:
-                    return diverged
-                values.append(self._suboptimality(objective, floor))
-                began = time.perf_counter()
+            make_solver(problem, options).run(stopwatch)
         except DivergenceError:
-            return diverged
-        return Curve(step, seconds, values)
+            return Curve(None, [], [], "diverged at every step tried")
+        return Curve(
+            step, stopwatch.seconds, [self._suboptimality(each, floor) for each in [first, *stopwatch.objectives]]
+        )
 
     def _suboptimality(self, objective: float, floor: float) -> float:
         return max((objective - self.optimum) / max(self.optimum, 1e-300), floor)

@@ -61,7 +61,7 @@ class Tweedie(Loss):
         curvature = self.typical_curvature(1, totals) if totals[0] > 0 else 0.0
         return (2 + abs(math.log(max(totals[0], 1e-300)))) * (math.sqrt(2 * curvature * loss) + 100 * loss)
 
-    def slack(self, y: Array, weight: Array, dual: Array) -> Array:
+    def dual_room(self, y: Array, weight: Array, dual: Array) -> Array:
         if self.power in (1, 2):
             return np.maximum(dual + weight * y[:, None] if self.power == 1 else weight - dual, 0)
         return weight * y[:, None] ** (2 - self.power) + np.abs(dual)

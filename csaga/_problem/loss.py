@@ -43,7 +43,7 @@ class Loss:
 
     @property
     def longest_wait(self) -> int:
-        """Epochs for which a flat row may rest. Exactly flat says nothing of how soon it will matter again."""
+        """Epochs for which a flat row may wait. Exactly flat says nothing of how soon it will matter again."""
         return 1 if self.is_quadratic else 4
 
     @property
@@ -93,7 +93,7 @@ class Loss:
         """How far the rounding of margins near their targets can move the mean loss, in units of epsilon."""
         return math.sqrt(totals[1]) * min(math.sqrt(2 * self.curvature * loss), max(self.high, -self.low))
 
-    def slack(self, y: Array, weight: Array, dual: Array) -> Array:
+    def dual_room(self, y: Array, weight: Array, dual: Array) -> Array:
         """How far each entry of a dual point is from the edge of its range; for a softmax, weighted probabilities."""
         if self.is_quadratic:
             return weight

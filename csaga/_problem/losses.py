@@ -96,10 +96,10 @@ class LogLoss(MarginLoss):
         logs = np.log(np.maximum(totals[:-1], np.exp(LOWEST_LOG)))
         return logs - logs.mean() if len(logs) > 2 else np.diff(logs) - totals[-1]
 
-    def slack(self, y: Array, weight: Array, dual: Array) -> Array:
+    def dual_room(self, y: Array, weight: Array, dual: Array) -> Array:
         if dual.shape[1] > 1:
             return np.maximum(dual + weight * (y[:, None] == np.arange(dual.shape[1])), 0)
-        return super().slack(y, weight, dual)
+        return super().dual_room(y, weight, dual)
 
 
 def _log_logistic(margins: Array) -> Array:

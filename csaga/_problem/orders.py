@@ -7,7 +7,7 @@ import numpy as np
 
 from csaga._base import checks
 from csaga._base.types import Array
-from csaga._native.descend.between_epochs import permutation_from
+from csaga._native.epochs.between_epochs import permutation_from
 
 ORDERS = ("cyclic", "shuffle-once", "reshuffle", "iid")
 

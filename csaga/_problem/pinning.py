@@ -38,7 +38,7 @@ def pin(problem: Problem, point: Array, guess: Spread, columns: Array) -> tuple[
     _, singular, directions = np.linalg.svd(stacked / norms, full_matrices=False)
     rank = np.count_nonzero(singular > _RANK_CUT * np.sqrt(len(places)) * singular[0])
     basis = directions[:rank].T / singular[:rank] / norms[:, None]
-    slack, white, hessian = shards.map(_whiten, dual, block, basis)
+    room, white, hessian = shards.map(_whiten, dual, block, basis)
     inverse = np.linalg.pinv(hessian.reshape(rank * problem.n_outputs, -1), 1e-13, hermitian=True) if rank else None
     for correction in range(_CORRECTIONS + 1):
         sums, sizes, white_sums = shards.map(_sums, dual, block, white)
@@ -50,7 +50,7 @@ def pin(problem: Problem, point: Array, guess: Spread, columns: Array) -> tuple[
             charge = 2 * np.abs((sums - wanted) * point[places]).sum() + (error * error).sum()
             return dual, gradient, float(charge) / n_rows
         if inverse is not None:
-            dual = shards.map(_shifted, dual, white, slack, (inverse @ error.ravel()).reshape(error.shape))
+            dual = shards.map(_shifted, dual, white, room, (inverse @ error.ravel()).reshape(error.shape))
     return None
 
 
@@ -62,41 +62,41 @@ def _wanted(problem: Problem, point: Array, places: Array, gradient: Array) -> A
     return problem.penalty.of_columns(columns).optimal_gradient(own, slopes)[: len(places)]
 
 
-def _slack(shard: Shard, dual: Array) -> Array:
-    return shard.loss.slack(shard.y, shard.weight_column, dual)
+def _room(shard: Shard, dual: Array) -> Array:
+    return shard.loss.dual_room(shard.y, shard.weight_column, dual)
 
 
 def _prepare(shard: Shard, guess: Array, columns: Array, has_intercept: bool) -> tuple[Kept, Kept, list[Array]]:
     dual, block = passes.within_range(shard.view, guess), shard.design.dense_block(columns)
     if has_intercept:
         block = np.column_stack([block, np.ones(len(block))])
-    slack = _slack(shard, dual)
+    room = _room(shard, dual)
     if shard.n_outputs > 1:
-        slack = slack * np.maximum(1 - slack / np.maximum(shard.weight_column, 1e-300), 0)
-    triangle: Any = np.linalg.qr(np.sqrt(slack.sum(axis=1, keepdims=True)) * block, mode="r")
+        room = room * np.maximum(1 - room / np.maximum(shard.weight_column, 1e-300), 0)
+    triangle: Any = np.linalg.qr(np.sqrt(room.sum(axis=1, keepdims=True)) * block, mode="r")
     return Kept(dual), Kept(block), [triangle]
 
 
 def _whiten(shard: Shard, dual: Array, block: Array, basis: Array) -> tuple[Kept, Kept, Array]:
     """The Hessian is indexed [direction, output, direction, output]."""
-    slack, white, n_outputs = _slack(shard, dual), block @ basis, shard.n_outputs
+    room, white, n_outputs = _room(shard, dual), block @ basis, shard.n_outputs
     hessian = np.zeros((white.shape[1], n_outputs) * 2)
     for c in range(n_outputs):
-        hessian[:, c, :, c] = white.T @ (slack[:, [c]] * white)
+        hessian[:, c, :, c] = white.T @ (room[:, [c]] * white)
         for other in range(n_outputs if n_outputs > 1 else 0):
-            coupling = slack[:, [c]] * slack[:, [other]] / np.maximum(shard.weight_column, 1e-300)
+            coupling = room[:, [c]] * room[:, [other]] / np.maximum(shard.weight_column, 1e-300)
             hessian[:, c, :, other] -= white.T @ (coupling * white)
-    return Kept(slack), Kept(white), hessian
+    return Kept(room), Kept(white), hessian
 
 
 def _sums(shard: Shard, dual: Array, block: Array, white: Array) -> tuple[Any, ...]:
     return block.T @ dual, np.abs(block).T @ np.abs(dual), white.T @ dual
 
 
-def _shifted(shard: Shard, dual: Array, white: Array, slack: Array, shift: Array) -> Kept:
+def _shifted(shard: Shard, dual: Array, white: Array, room: Array, shift: Array) -> Kept:
     moves = white @ shift
     if shard.n_outputs > 1:
-        moves -= (slack * moves).sum(axis=1, keepdims=True) / np.maximum(shard.weight_column, 1e-300)
-    moved = dual - slack * moves
+        moves -= (room * moves).sum(axis=1, keepdims=True) / np.maximum(shard.weight_column, 1e-300)
+    moved = dual - room * moves
     moved[np.abs(moved) < _SUM_ROUNDING * np.abs(dual)] = 0  # all that is left of such an entry is rounding
     return Kept(passes.within_range(shard.view, moved))

@@ -63,6 +63,11 @@ class Problem:
         return self.data.n_columns + 1, self.n_outputs
 
     @property
+    def n_weights(self) -> int:
+        """With any intercepts."""
+        return (self.data.n_columns + self.penalty.fit_intercept) * self.n_outputs
+
+    @property
     def shard(self) -> Shard:
         """For code that needs all the rows in one place."""
         assert self.data.is_whole
@@ -89,7 +94,7 @@ class Problem:
         point[-1] = self.loss.null_intercept(self.totals) * self.penalty.fit_intercept
         return point
 
-    def resting_point(self) -> Array:
+    def cold_point(self) -> Array:
         """As near the null point as the bounds allow, with the same mean margin."""
         point = self.penalty.nearest(self.null_point())
         if self.penalty.excludes_zero and self.penalty.fit_intercept:

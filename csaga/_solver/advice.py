@@ -7,20 +7,21 @@ import numpy as np
 
 from csaga._base import checks
 from csaga._problem.evaluation import Evaluation
+from csaga._problem.gap import intercept_rounding
 from csaga._solver.options import Options
 from csaga._solver.result import Result
-from csaga._solver.runner import Runner
+from csaga._solver.runner import Solver
 
 _CANCELLING = 1e4  # a column's terms this many times the margins' size lose the digits that a proof needs
 _ROUNDING_GAP = 1e-12  # a gap this small needs no column to explain it
 _STUCK = "Neither epochs nor Newton steps gain any more, so the model may be poor. Rescale X, or raise alpha."
 
 
-def complaint(result: Result, answer: Evaluation, options: Options, runner: Runner) -> str:
+def complaint(result: Result, answer: Evaluation, options: Options, solver: Solver) -> str:
     measure = "duality gap" if result.gap_kind == "duality" else "optimality residual (gap)"
     shortfall = f"the {measure} is {result.gap:.2e}, above tol={options.tol:g}"
-    if runner.is_stalled:
-        is_rounding = runner.is_at_rounding or result.gap < _ROUNDING_GAP
+    if solver.is_stalled:
+        is_rounding = solver.is_at_rounding or result.gap < _ROUNDING_GAP
         cause = _rounding(result, answer, options) if is_rounding else _STUCK
         return f"csaga stopped after {result.n_iter} iterations: {shortfall}. {cause}"
     if not options.is_automatic:
@@ -38,7 +39,7 @@ def _rounding(result: Result, answer: Evaluation, options: Options) -> str:
     otherwise = f", or use {reachable}." if reachable else "."
     if result.gap < _ROUNDING_GAP:
         return f"Rounding hides a gap this small: use {reachable}."
-    is_intercept = answer.intercept_rounding() > options.tol * answer.objective / 4
+    is_intercept = intercept_rounding(answer) > options.tol * answer.objective / 4
     centres = np.zeros(data.n_columns) if data.scaled_centre is None else np.abs(data.scaled_centre)
     sizes = np.sqrt(data.statistics(False).mean_square)
     terms = (centres if is_intercept else sizes) * np.abs(answer.point[:-1]).max(axis=1)

@@ -50,7 +50,7 @@ callback : callable, optional
     Called after each iteration with an object that has ``epoch``, ``coef``, ``intercept``, ``objective`` and ``gap``.
     A true return value stops the fit.
 verbose : int
-    If not 0, show a progress bar.
+    1 shows a progress bar. 2 prints each iteration's row of the trace instead. Both go to standard error.
 gamma : float
     The width of the smooth hinge's quadratic part.
 epsilon : float

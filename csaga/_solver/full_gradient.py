@@ -32,10 +32,10 @@ class Spectral(BestSoFar):
                 break
             self.step_size = max(step / 2, self._safe_step)
         move = trial.point - now.point
-        bend = float(np.sum(move * (penalty.smooth_gradient(trial.point, trial.gradient) - slope)))
+        curvature = float(np.sum(move * (penalty.smooth_gradient(trial.point, trial.gradient) - slope)))
         squared = float(np.sum(move * move))
         self.signal = squared / step / step
-        self.step_size = min(squared / bend if bend > 0 else 2 * step, self._longest_step)
+        self.step_size = min(squared / curvature if curvature > 0 else 2 * step, self._longest_step)
         self._now = trial
         self._recent.append(trial.objective)
         if trial.objective <= self._best.objective * (1 + 1e-14):

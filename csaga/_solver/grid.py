@@ -9,7 +9,8 @@ from csaga._base.types import Array
 from csaga._problem.evaluation import null_loss
 from csaga._problem.problem import Problem
 from csaga._solver.fit import numerics
-from csaga._solver.methods import make_runner
+from csaga._solver.methods import make_solver
+from csaga._solver.monitor import Monitor
 from csaga._solver.options import Options
 
 SMALLEST_L1_RATIO = 0.01  # L2 zeroes nothing, so its path starts where this much L1 would
@@ -29,13 +30,10 @@ def _null_slopes(problem: Problem) -> Array:
     penalty = problem.penalty
     factor = penalty.factors(problem.data.n_columns)[:, 0]
     with numerics(problem):
-        runner = make_runner(replace(problem, penalty=penalty.holding()), Options(tol=1e-12), None)
-        for step in range(_MOST_STEPS):
-            if runner.is_stalled or runner.evaluate().gap <= runner.tol:
-                break
-            runner.advance(step)
-        null = runner.evaluate()
-        pulls = penalty.kinks(problem.shape).pull(null.gradient if null.guide is None else null.guide)
+        held = replace(problem, penalty=penalty.holding())
+        null = make_solver(held, Options(tol=1e-12)).run(Monitor(held, _MOST_STEPS))
+        gradient = null.at.gradient if null.dual_gradient is None else null.dual_gradient
+        pulls = penalty.nonsmooth(problem.shape).pull(gradient)
         slopes = np.maximum(pulls, 0).max(axis=1)
     return slopes[factor > 0] / factor[factor > 0]
 

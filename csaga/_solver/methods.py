@@ -1,27 +1,33 @@
-"""Chooses the runner for a method and a step size."""
+"""Chooses the solver for a method and a step size."""
 
 import math
 
 from csaga._base import checks
 from csaga._problem.problem import Problem
 from csaga._problem.theorem import Constants
-from csaga._solver.automatic.driver import Automatic
-from csaga._solver.automatic.multipliers import Kinked
+from csaga._solver.automatic.augmented_lagrangian import AugmentedLagrangian
+from csaga._solver.automatic.driver import Driver
 from csaga._solver.automatic.start import finite_start
 from csaga._solver.full_gradient import Spectral
 from csaga._solver.options import Options
 from csaga._solver.result import Start
-from csaga._solver.runner import Runner
+from csaga._solver.runner import Solver
 from csaga._solver.textbook import Backtracking, Finito, FullGradient, Lagged, Textbook
 
 
-def make_runner(problem: Problem, options: Options, start: Start | None) -> Runner:
+def make_solver(problem: Problem, options: Options, start: Start | None = None) -> Solver:
+    solver = _solver(problem, options, start)
+    solver.epochs = 0 if start is None else start.state.epochs
+    return solver
+
+
+def _solver(problem: Problem, options: Options, start: Start | None) -> Solver:
     method, n_rows, tol = options.method, problem.data.n_rows, options.tol
     if options.is_automatic:
         point = None if start is None else start.point
         if problem.penalty.excludes_zero and problem.loss.has_log_link:
             point = finite_start(problem, point)
-        return (Automatic if problem.loss.is_smooth else Kinked)(problem, method, point, tol)
+        return (Driver if problem.loss.is_smooth else AugmentedLagrangian)(problem, method, point, tol)
     if method != "gd" and not problem.penalty.is_elastic_net:
         name = "bounds" if problem.penalty.groups is None else "feature_groups or group_outputs"
         raise ValueError(
@@ -29,22 +35,17 @@ def make_runner(problem: Problem, options: Options, start: Start | None) -> Runn
             "closed form there. Use method='saga' with step_size='auto', or method='gd'."
         )
     if method == "finito":
-        checks.table_fits(n_rows, table_width(problem), options.max_table_bytes)
+        checks.table_fits(n_rows, problem.n_weights, options.max_table_bytes)
     if options.step_size != "auto":
         step_size = _theorem_step(problem) if options.step_size == "theory" else float(options.step_size)
         return _textbook(problem, "saga" if method == "auto" else method, step_size, start, tol)
-    start = start or Start(problem.resting_point())
+    start = start or Start(problem.cold_point())
     if method == "gd":
         return Spectral(problem, start.point, tol)
     first_step = 1 / (problem.smoothness or 1.0)
     if method == "finito":  # its step acts through a mean of n points
         first_step = 1 / (1 / (first_step * n_rows) + problem.penalty.largest_l2) / 2
     return Backtracking(lambda step, at: _textbook(problem, method, step, at, tol), first_step, start)
-
-
-def table_width(problem: Problem) -> int:
-    """The numbers that Finito keeps for each row."""
-    return (problem.data.n_columns + problem.penalty.fit_intercept) * problem.n_outputs
 
 
 def _theorem_step(problem: Problem) -> float:
@@ -59,7 +60,7 @@ def _theorem_step(problem: Problem) -> float:
 
 
 def _textbook(problem: Problem, method: str, step_size: float, start: Start | None, tol: float) -> Textbook:
-    needs_prox = problem.penalty.has_kinks
+    needs_prox = problem.penalty.is_nonsmooth
     if method == "sag" and needs_prox:
         raise ValueError(
             "method='sag' cannot take an L1 penalty (l1_ratio > 0) or positive=True: its gradient estimate is biased, "

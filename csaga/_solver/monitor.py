@@ -1,51 +1,26 @@
-"""When to check the gap, and what a fit reports while it runs."""
+"""What a fit reports while it runs: to its history and trace, to the terminal, and to the user's callback."""
 
 import math
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from csaga._base.quiet import quietly
+from csaga._base.quiet import as_the_caller, quietly
+from csaga._base.threads import check_cancelled
 from csaga._base.types import Array
+from csaga._problem.evaluation import evaluate
+from csaga._problem.gap import Checked, check
+from csaga._problem.problem import Problem
+from csaga._solver import trace
+from csaga._solver.result import public_point
+from csaga._solver.trace import Step
 
 HISTORY_FIELDS = [("epoch", "i8"), ("seconds", "f8"), ("objective", "f8"), ("gap", "f8"), ("stage", "U6")]
-_AFTER_ONE_EPOCH = 0.2  # the share of the gap that is usually left
-_FIRST_CHECK = 12  # whole epochs' work, after which the prediction is tested, whatever it says
-_SHORTEST_WAIT = 6
-
-
-class CheckSchedule:
-    """A check costs half an epoch or more. So predict the gap from a free signal, and check when it should be met."""
-
-    def __init__(self, tol: float, first_gap: float = 1.0, gap_per_signal: float | None = None) -> None:
-        self._tol, self._first_gap = tol, first_gap
-        self.gap_per_signal = gap_per_signal
-        self._earliest, self._latest = 1, float(_FIRST_CHECK)
-        self._checks, self._work = 0, 0.0
-
-    def spend(self, share: float = 1.0) -> None:
-        """An epoch has done this share of a whole one's work."""
-        self._work += share
-
-    def predicted_gap(self, signal: float) -> float:
-        if self.gap_per_signal is None and 0 < signal < math.inf:
-            self.gap_per_signal = _AFTER_ONE_EPOCH * self._first_gap / signal
-        return signal * (self.gap_per_signal or 0.0)
-
-    def is_due(self, epoch: int, signal: float) -> bool:
-        predicted = self.predicted_gap(signal)
-        return (self._work or epoch) >= self._latest or (epoch >= self._earliest and not predicted > self._tol)
-
-    def missed(self, epoch: int, signal: float, gap: float) -> None:
-        self._checks += 1
-        if 0 < signal < math.inf:
-            self.gap_per_signal = gap / signal
-        self._earliest = epoch + 1 + (epoch // 8 if self._checks > 1 else 0)
-        self._latest = (done := self._work or epoch) + max(_SHORTEST_WAIT, done // 2)
 
 
 @dataclass(repr=False, eq=False)
@@ -55,37 +30,46 @@ class Progress:
     epoch: int
     coef: Array
     intercept: Any
-    _evaluate: Callable[[], Any]
-    _evaluation: Any = None
+    _problem: Problem
+    _point: Array
+    _checked: Checked | None
 
-    def _evaluated(self) -> Any:
-        self._evaluation = self._evaluation or self._evaluate()
-        return self._evaluation
+    def _check(self) -> Checked:
+        """Apart from the fit, which reading it must not change."""
+        if self._checked is None:
+            with quietly():
+                self._checked = check(evaluate(self._problem, self._point))
+        return self._checked
 
     @property
     def objective(self) -> float:
-        with quietly():
-            return self._evaluated().objective
+        return self._check().objective
 
     @property
     def gap(self) -> float:
-        with quietly():
-            return self._evaluated().gap
+        return self._check().gap
 
 
 class Bar:
-    """One progress bar for all the fits of a call. Each fit fills its share as the digits of its gap near `tol`."""
+    """One progress bar for all the fits of a call. Each fit fills its share as the digits of its gap near `tol`.
+
+    From verbose=2 on, the fits print their traces in its place.
+    """
 
     def __init__(self, n_fits: int, verbose: int, title: str = "csaga") -> None:
         self._bar, self._lock, self._filled = None, threading.Lock(), 0.0
         self.expect(n_fits)
-        if verbose:
+        self.prints_trace = verbose >= 2
+        if self.prints_trace:
+            trace.print_heading()
+        elif verbose:
             from tqdm import tqdm
 
             self._bar = tqdm(total=1000, desc=title, bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Bar, (1, 0)  # another process has no terminal of its own
+        """Another process can print rows, but not share a bar."""
+        return Bar, (1, 0), {"prints_trace": self.prints_trace}
 
     def expect(self, n_fits: float) -> None:
         """Shares what is left of the bar among this many more fits."""
@@ -110,26 +94,98 @@ class Bar:
             self._bar.close()
 
 
-class Log:
-    """One fit's history, and its share of a progress bar."""
+class Observer(ABC):
+    """What a solver reports to, and which says when it must stop."""
 
-    def __init__(self, max_iter: int, tol: float, bar: Bar) -> None:
-        self._began, self._max_iter, self._tol, self._bar = time.perf_counter(), max_iter, tol, bar
-        self._rows: dict[int, tuple[int, float, float, float, str]] = {}
-        self._filled = 0.0
+    @property
+    @abstractmethod
+    def is_over(self) -> bool: ...
 
-    def tick(self, epoch: int, gap: float, /, **figures: str) -> None:
-        """The gap may be a prediction."""
-        digits = math.log(gap) / math.log(self._tol) if 0 < self._tol < 1 and 0 < gap < 1 else 0.0
-        self._fill(min(max(epoch / max(self._max_iter, 1), digits), 0.99), **figures)
+    @property
+    @abstractmethod
+    def is_last(self) -> bool:
+        """Whether the iteration that is under way is."""
 
-    def record(self, epoch: int, stage: str, objective: float, gap: float) -> None:
-        self._rows[epoch] = (epoch, time.perf_counter() - self._began, objective, gap, stage)
-        self.tick(epoch, gap, objective=f"{objective:.8g}", gap=f"{gap:.2e}")
+    @abstractmethod
+    def report(self, step: Step, checked: Checked | None, point: Callable[[], Array], predicted_gap: float) -> None:
+        """After each iteration. `point` is asked for only if there is a callback, and no check."""
 
-    def close(self) -> Array:
+    @abstractmethod
+    def report_check(self, checked: Checked) -> None:
+        """Of the last iteration's point, or of the start."""
+
+
+class Monitor(Observer):
+    """Follows one fit. It counts the iterations, and says when there may be no more."""
+
+    def __init__(
+        self, problem: Problem, max_iter: int, tol: float = 0.0, bar: Bar | None = None,
+        callback: Callable[[Progress], object] | None = None, name: str = "",
+    ) -> None:  # fmt: skip
+        self._problem, self._max_iter, self._tol, self._callback = problem, max_iter, tol, callback
+        self._bar, self._filled = bar or Bar(1, 0), 0.0
+        self._name = f"alpha={problem.penalty.alpha:.4g} {name}".rstrip()
+        self._began, self._work = time.perf_counter(), 0.0
+        self._history: dict[int, tuple[int, float, float, float, str]] = {}
+        self._trace: list[dict[str, Any]] = []
+        self.n_iter, self.is_stopped = 0, False
+
+    @property
+    def is_over(self) -> bool:
+        return self.is_stopped or self.n_iter >= self._max_iter
+
+    @property
+    def is_last(self) -> bool:
+        return self.n_iter + 1 >= self._max_iter
+
+    def report(self, step: Step, checked: Checked | None, point: Callable[[], Array], predicted_gap: float) -> None:
+        self.n_iter, self._work = self.n_iter + 1, self._work + step.work
+        row = step._asdict() | {
+            "iteration": self.n_iter,
+            "work": self._work,
+            "seconds": self._seconds(),
+            "gap": math.nan,
+        }
+        self._trace.append(row)
+        if checked is None:
+            self._show_progress(predicted_gap)
+        else:
+            self.report_check(checked)
+        if self._bar.prints_trace:
+            trace.print_row(row, self._name)
+        if self._callback is not None:
+            self._call_back(self._callback, point() if checked is None else checked.at.point, checked)
+        check_cancelled()
+
+    def report_check(self, checked: Checked) -> None:
+        if self._trace:
+            self._trace[-1] |= {"objective": checked.objective, "gap": checked.gap}
+        self._add_to_history(checked)
+
+    def close(self) -> tuple[Array, Array]:
+        """Returns the history and the trace."""
         self._fill(1.0)
-        return np.array(list(self._rows.values()), dtype=HISTORY_FIELDS)
+        return np.array(list(self._history.values()), dtype=HISTORY_FIELDS), trace.as_array(self._trace)
+
+    def _call_back(self, callback: Callable[[Progress], object], point: Array, checked: Checked | None) -> None:
+        problem = self._problem
+        progress = Progress(self.n_iter, *public_point(*problem.to_callers(point)), problem, point, checked)
+        with as_the_caller():
+            self.is_stopped = bool(callback(progress))
+        if progress._checked is not None:
+            self._add_to_history(progress._checked)
+
+    def _add_to_history(self, checked: Checked) -> None:
+        stage, objective, gap = self._trace[-1]["stage"] if self._trace else "start", checked.objective, checked.gap
+        self._history[self.n_iter] = (self.n_iter, self._seconds(), objective, gap, stage)
+        self._show_progress(gap, objective=f"{objective:.8g}", gap=f"{gap:.2e}")
+
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def _show_progress(self, gap: float, /, **figures: str) -> None:
+        digits = math.log(gap) / math.log(self._tol) if 0 < self._tol < 1 and 0 < gap < 1 else 0.0
+        self._fill(min(max(self.n_iter / max(self._max_iter, 1), digits), 0.99), **figures)
 
     def _fill(self, share: float, **figures: str) -> None:
         share = max(share, self._filled)

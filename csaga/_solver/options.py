@@ -16,7 +16,7 @@ from csaga._problem.penalties.arguments import bound_ends, bounds_for, groups_fo
 from csaga._problem.penalties.penalty import Penalty
 from csaga._problem.problem import Problem, make_problem
 from csaga._problem.spread import Spread
-from csaga._solver.automatic.reduce import compact
+from csaga._solver.automatic.compact import compact
 from csaga._solver.monitor import Progress
 
 METHODS = ("saga", "sag", "finito", "gd", "point-saga", "auto")

@@ -10,6 +10,7 @@ from csaga._base import checks
 from csaga._base.types import Array, public
 from csaga._native.proof import passes
 from csaga._problem.problem import Problem
+from csaga._solver.trace import empty_trace
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,10 @@ class Result:
     history : structured ndarray
         A row for each check, with ``epoch``, ``seconds``, ``objective``, ``gap``, and the ``stage`` that led there:
         "start", "epoch" or "newton".
+    trace : structured ndarray
+        A row for each iteration, with ``iteration``, ``stage``, ``solver``, ``reason``, ``working_set``,
+        ``active_rows``, ``step``, ``cg_iterations``, ``work``, ``seconds``, ``objective`` and ``gap``. The manual's
+        page on the solver explains them. It is empty in a result that version 0.3 or an earlier one pickled.
 
     Examples
     --------
@@ -80,6 +85,7 @@ class Result:
     alpha: float
     history: Array = field(repr=False)
     _state: State = field(repr=False)
+    trace: Array = field(repr=False, default_factory=empty_trace)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_state": vars(self._state)}
@@ -88,7 +94,7 @@ class Result:
         state = fields["_state"]
         if not isinstance(state, dict):  # version 0.1 pickled the object itself, with a second copy of the point
             state = {name: value for name, value in vars(state).items() if name not in ("coef", "intercept")}
-        vars(self).update(fields, _state=State(**state))
+        vars(self).update({"trace": empty_trace(), **fields}, _state=State(**state))
 
 
 def public_point(coef: Array, intercept: Array) -> tuple[Array, Any]:

@@ -13,6 +13,7 @@ from csaga._native.core.views import ProblemView
 from csaga._native.proof import passes
 from csaga._native.textbook.finito import FinitoKernel
 from csaga._problem.evaluation import Evaluation, evaluate, null_loss
+from csaga._problem.gap import Guess
 from csaga._problem.problem import Problem
 from csaga._problem.spread import Spread
 from csaga._solver.result import Start, State, fingerprint
@@ -76,15 +77,14 @@ class Lagged(Textbook):
     def point(self) -> Array:
         return np.concatenate([self._kernel.coef, self._kernel.intercept[None]])
 
-    def evaluate(self) -> Evaluation:
-        evaluation = super().evaluate()
-        if not self.problem.loss.is_smooth:  # at a kink, only the table knows which slope is the right one
-            evaluation.offer(Spread(self.problem.shards.home, [self._kernel.table.copy()]))
-        return evaluation
+    def guess(self) -> Guess | None:
+        """At a kink, only the table knows which slope is the right one."""
+        is_smooth = self.problem.loss.is_smooth
+        return None if is_smooth else Guess(Spread(self.problem.shards.home, [self._kernel.table.copy()]))
 
     def state(self) -> State:
         return State(
-            self._kernel.table.copy(), self._kernel.mean_gradient.copy(), fingerprint=fingerprint(self.problem)
+            self._kernel.table.copy(), self._kernel.mean_gradient.copy(), self.epochs, fingerprint(self.problem)
         )
 
 
@@ -118,7 +118,7 @@ class Finito(Textbook):
         problem, kernel = self.problem, self._kernel
         mean_gradient = passes.transposed_product(problem.shard.view, kernel.table)[:-1] / problem.data.n_rows
         extra = (self._settings, kernel.points, kernel.mean)
-        return State(kernel.table, mean_gradient, fingerprint=fingerprint(problem), extra=extra)
+        return State(kernel.table, mean_gradient, self.epochs, fingerprint(problem), extra)
 
 
 class FullGradient(Textbook):

@@ -295,3 +295,9 @@ def test_the_top_labels_come_with_their_scores(run, rows, how, flag, monkeypatch
         found = {label: float(value) for label, value in (pair.split(":") for pair in line.split())}
         assert list(found) == labels.split(",") and found == pytest.approx({label: expected[label] for label in found})
         assert list(found.values()) == pytest.approx(sorted(expected.values())[:-3:-1])
+
+
+def test_the_trace_goes_to_standard_error_and_not_into_the_model(run):
+    out, err = run("train train -o model --trace --json")
+    assert len(err.splitlines()) == json.loads(out)["epochs"] + 1 and "cholesky" in err
+    assert csaga.load_model("model").verbose == 0

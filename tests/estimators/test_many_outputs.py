@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from reference import LOSSES, objective
 
 import csaga
-from csaga._solver.automatic.descend.panel import Panel
+from csaga._solver.automatic.epochs.panel import Panel
 
 X, TOPICS = csaga.datasets.make_text_classification(1500, 1200, n_classes=11, words_per_row=40)
 LABELS = np.column_stack([np.eye(11)[TOPICS], np.zeros(1500), np.arange(1500) == 7, np.ones(1500)])

@@ -14,7 +14,7 @@ from sklearn.datasets import dump_svmlight_file
 
 import csaga
 from csaga._cli import main
-from csaga._solver.automatic.descend.panel import Panel
+from csaga._solver.automatic.epochs.panel import Panel
 
 X, TOPICS = csaga.datasets.make_text_classification(1500, 1200, n_classes=5, words_per_row=40)
 LABELS = np.column_stack([np.eye(5, dtype=int)[TOPICS], np.arange(1500)[:, None] % 500 == np.arange(8)])
@@ -59,7 +59,7 @@ def test_the_dense_weights_never_exist_and_are_refused_if_they_cannot(monkeypatc
 @pytest.mark.parametrize("loss", ["log_loss", "squared_hinge"])
 def test_a_rare_label_takes_no_more_passes_than_a_common_one(loss, monkeypatch):
     shares, epoch, passes = [], Panel.epoch, []
-    monkeypatch.setattr(Panel, "epoch", lambda *given: (epoch(*given), shares.append(given[0].share))[0])
+    monkeypatch.setattr(Panel, "epoch", lambda *given: (epoch(*given), shares.append(given[0].n_visits))[0])
     for labels in (LABELS[:, :5], LABELS[:, 5:]):
         model = csaga.SAGAClassifier(loss=loss, alpha=1 / 1500).fit(X, labels)
         assert model.n_iter_.max() == len(shares)  # no label had to go on alone

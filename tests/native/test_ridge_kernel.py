@@ -8,7 +8,7 @@ from reference import make_problem
 
 import csaga
 from csaga._native.core.views import ProblemView
-from csaga._native.descend.ridge import RidgeKernel
+from csaga._native.epochs.ridge import RidgeKernel
 from csaga._solver.options import Options
 
 

@@ -108,17 +108,18 @@ def test_a_memory_mapped_matrix_is_not_copied(tmp_path, order, step_size):
 
 LONG_EPOCH = """
 import signal, numpy as np
-from csaga._solver.methods import make_runner
+from csaga._solver.methods import make_solver
+from csaga._solver.monitor import Monitor
 from csaga._solver.options import Options
 options = Options(order="reshuffle", step_size={step_size!r}, tol=0, fit_intercept=False)
-runner = make_runner(options.problem(options.data(np.ones((2000, 3000))), np.arange(2000) % 50), options, None)
-runner.advance(0)
+runner = make_solver(options.problem(options.data(np.ones((2000, 3000))), np.arange(2000) % 50), options, None)
+runner.run(Monitor(runner.problem, 1))
 table = (runner._epochs._descent if hasattr(runner, "_epochs") else runner)._kernel.table
 before = table.copy()
 signal.signal(signal.SIGALRM, signal.default_int_handler)
 signal.setitimer(signal.ITIMER_REAL, 0.02)
 try:
-    runner.advance(1)
+    runner.run(Monitor(runner.problem, 1))
 except KeyboardInterrupt:
     print(np.count_nonzero((table != before).any(axis=1)))
 """

@@ -66,6 +66,7 @@ def test_a_warm_start_resumes_its_table(folder, name):
 def test_a_result_prints_and_resumes_its_table(folder):
     old = load(folder / "result.pickle")
     assert "n_iter=5" in repr(old) and old.history["epoch"].tolist() == [5]
+    assert len(old.trace) == (0 if folder.name in ("0.1", "0.2", "0.3") else 5) and "gap" in old.trace.dtype.names
     whole = csaga.solve(X, TARGET, loss="huber", **{**FIXED_STEP, "max_iter": 10})
     for start in (old, pickle.loads(pickle.dumps(old))):
         assert_allclose(csaga.solve(X, TARGET, loss="huber", init=start, **FIXED_STEP).coef, whole.coef, atol=1e-13)

@@ -311,3 +311,8 @@ def test_a_killed_worker_costs_time_and_not_the_answer(client):
     assert set(client.run(os.getpid).values()) != before and result.n_iter > 2
     assert busy[-1] == set(client.nthreads())  # the replacement has its share
     assert result.objective == pytest.approx(csaga.solve(X, SIGNS, alpha=1e-4, tol=1e-10).objective, rel=1e-8)
+
+
+def test_the_trace_is_printed_by_the_client(client, capsys):
+    result = csaga.solve(blocks(X), SIGNS, alpha=1e-2, verbose=2)
+    assert len(capsys.readouterr().err.splitlines()) == result.n_iter + 1 == len(result.trace) + 1

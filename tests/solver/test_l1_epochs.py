@@ -3,6 +3,7 @@
 import tracemalloc
 
 import numpy as np
+import phases
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -10,20 +11,20 @@ from reference import make_problem, optimum, solver_loss
 
 import csaga
 from csaga._native.core.views import ProblemView
-from csaga._native.descend.between_epochs import due_rows
-from csaga._native.descend.tied import TiedKernel
+from csaga._native.epochs.between_epochs import due_rows
+from csaga._native.epochs.tied import TiedKernel
 from csaga._problem.certificate import lower_bound
-from csaga._solver.automatic.choice import Choice
-from csaga._solver.automatic.descend import epochs
-from csaga._solver.automatic.repair import repaired
-from csaga._solver.methods import make_runner
+from csaga._problem.gap import gap_to
+from csaga._solver.automatic.dual.repair import repaired
+from csaga._solver.methods import make_solver
+from csaga._solver.monitor import Monitor
 from csaga._solver.options import Options
 from csaga.datasets import make_text_classification
 
 
 @pytest.fixture
 def epochs_alone(monkeypatch):
-    monkeypatch.setattr(Choice, "favours_finish", lambda *_: False)
+    phases.epochs_alone(monkeypatch)
 
 
 def tied_recurrence(X, y, orders, total_steps, l1, l2, positive, n_parts, is_gradual):
@@ -107,12 +108,11 @@ def test_a_repair_tightens_the_gap_and_never_understates_it(loss, extra, monkeyp
     problem = {"alpha": (0.1 if loss in ("log_loss", "multinomial") else 1) / len(y), "l1_ratio": 1, **extra}
     monkeypatch.setattr("csaga._problem.data._SMALLEST_SHARD", 1)
     options = Options(loss=solver_loss(loss), order="reshuffle", tol=0, **problem)
-    runner = make_runner(options.problem(options.data(X), y), options, None)
-    for number in range(30):
-        runner.advance(number)
-    at, (table, gradient) = runner._epochs._descent.evaluate(), runner._epochs._descent.table()
+    solver = make_solver(options.problem(options.data(X), y), options)
+    solver.run(Monitor(solver.problem, 30))
+    at, (table, gradient) = solver._epochs._descent.measure()[0], solver._epochs._descent.table()
     plain, better = (
-        at.gap_to(lower_bound(at.problem, at.point, dual).value)
+        gap_to(at, lower_bound(at.problem, at.point, dual).value)
         for dual in (table, repaired(at, table, gradient, 0)[0])
     )
     problem.pop("n_threads", None)
@@ -123,7 +123,7 @@ def test_a_repair_saves_epochs(epochs_alone, monkeypatch):
     X, y = make_text_classification(1500, 3000, words_per_row=25)
     options = {"alpha": 0.03 / len(y), "l1_ratio": 1, "order": "reshuffle", "tol": 1e-5}
     with_repair = csaga.solve(X, y, **options).n_iter
-    monkeypatch.setattr(epochs, "may_repair", lambda _: False)
+    monkeypatch.setattr("csaga._solver.automatic.epochs.step.may_repair", lambda _: False)
     assert with_repair < 0.85 * csaga.solve(X, y, **options).n_iter
 
 

@@ -1,6 +1,7 @@
 """The hinge, the Poisson loss and offsets, against their peers."""
 
 import numpy as np
+import phases
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -10,7 +11,6 @@ from sklearn.linear_model import PoissonRegressor
 from sklearn.svm import SVC, LinearSVC
 
 import csaga
-from csaga._solver.automatic.choice import Choice
 from csaga.datasets import make_text_classification
 
 X, SIGNS = make_problem("hinge", n=200, d=15, density=0.5)
@@ -24,10 +24,9 @@ def test_the_hinge_with_an_intercept_matches_libsvm(mode):
     assert_allclose(result.coef, peer.coef_[0], atol=1e-4)
 
 
-@pytest.mark.parametrize("has_finish", [False, True])
-def test_the_hinge_on_text_matches_liblinear(has_finish, mode, monkeypatch):
-    monkeypatch.setattr(Choice, "favours_finish", lambda *_: has_finish)
-    monkeypatch.setattr(Choice, "favours_epochs", lambda *_: False)
+@pytest.mark.parametrize("has_newton", [False, True])
+def test_the_hinge_on_text_matches_liblinear(has_newton, mode, monkeypatch):
+    (phases.newton_steps_alone if has_newton else phases.epochs_alone)(monkeypatch)
     rows, y = make_text_classification(1000, 1500, words_per_row=30)
     peer = LinearSVC(loss="hinge", fit_intercept=False, tol=1e-9, max_iter=10**5).fit(rows, y)
     best = objective(rows, y, peer.coef_[0], 0, "hinge", 1e-3)

@@ -8,7 +8,7 @@ from reference import LOSSES, make_problem, objective, optimum, solver_loss
 
 import csaga
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.descend import random_order
+from csaga._solver.automatic.epochs import random_order
 
 ALL_LOSSES = [*LOSSES, "multinomial"]
 

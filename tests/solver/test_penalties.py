@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pandas as pd
+import phases
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
@@ -33,7 +34,7 @@ def options(request, mode, monkeypatch):
         monkeypatch.setattr(costs, "gram", lambda *_: np.inf)
         monkeypatch.setattr(costs, "few_rows", lambda *_: np.inf)
     if request.param == "epochs alone":
-        monkeypatch.setattr("csaga._solver.automatic.choice.Choice.favours_finish", lambda *_: False)
+        phases.epochs_alone(monkeypatch)
     return mode
 
 

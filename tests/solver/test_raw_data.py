@@ -12,7 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, Ridge
 
 import csaga
-from csaga._solver.automatic.descend import choose_steps, random_order, rounds, steps
+from csaga._solver import settings
+from csaga._solver.automatic.epochs import choose_steps
 
 LONGER_RUN = [*range(9, 90), *range(2004, 2040)]
 
@@ -156,7 +157,7 @@ def test_a_bold_round_cuts_the_step(monkeypatch):
     X, y, options, _ = make(66)
     options |= {"tol": 0, "max_iter": 40}
     guarded = csaga.solve(X, y, **options).objective
-    monkeypatch.setattr(rounds, "_STEP_CHANGES", (1, 1))
+    monkeypatch.setattr(settings, "ROUND_STEP_CHANGES", (1, 1))
     assert 2 * guarded < csaga.solve(X, y, **options).objective
 
 
@@ -164,9 +165,9 @@ def test_epochs_that_blow_up_go_back_with_a_shorter_step(monkeypatch):
     X, y = make_problem("squared_error", n=200, d=30, density=1)
     options = {"loss": "squared_error", "alpha": 0.1, "order": "reshuffle", "tol": 0, "max_iter": 60}
     monkeypatch.setattr(choose_steps, "is_explicit", lambda *_: True)
-    monkeypatch.setattr(steps, "FIRST_STEPS", (30, 30))
+    monkeypatch.setattr(settings, "FIRST_STEPS", (30, 30))
     assert csaga.solve(X, y, **options).objective == pytest.approx(optimum(X, y, "squared_error", 0.1))
-    monkeypatch.setattr(random_order, "_CUT", 1.0)
+    monkeypatch.setattr(settings, "STEP_CUT", 1.0)
     assert csaga.solve(X, y, **options).objective > 2 * optimum(X, y, "squared_error", 0.1)
 
 

@@ -1,6 +1,7 @@
 """The Tweedie, gamma, quantile and epsilon-insensitive losses, against their peers."""
 
 import numpy as np
+import phases
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -10,7 +11,6 @@ from sklearn.metrics import mean_pinball_loss
 from sklearn.svm import SVR, LinearSVR
 
 import csaga
-from csaga._solver.automatic.choice import Choice
 
 X, TARGET = make_problem("squared_error", n=200, d=15, density=0.5)
 WEIGHT, OFFSET = 0.5 + np.arange(200) % 3, np.sin(np.arange(200.0))
@@ -18,11 +18,11 @@ WEIGHT, OFFSET = 0.5 + np.arange(200) % 3, np.sin(np.arange(200.0))
 
 @pytest.mark.parametrize("power", [1, 1.01, 1.5, 1.99, 2])
 @pytest.mark.parametrize("size", [1e-3, 1e4])
-@pytest.mark.parametrize("has_finish", [False, True])
-def test_tweedie_with_exposure_matches_scikit_learn(power, size, has_finish, mode, monkeypatch):
-    if not has_finish:
+@pytest.mark.parametrize("has_newton", [False, True])
+def test_tweedie_with_exposure_matches_scikit_learn(power, size, has_newton, mode, monkeypatch):
+    if not has_newton:
         monkeypatch.setattr("csaga._solver.automatic.costs.is_tiny", lambda _: False)
-        monkeypatch.setattr(Choice, "favours_finish", lambda *_: False)
+        phases.epochs_alone(monkeypatch)
     y, exposure = size * make_problem("gamma" if power == 2 else "tweedie", 200, 15, 0.5)[1], np.exp(OFFSET)
     weight, alpha = WEIGHT * exposure ** (2 - power), 0.05 * size ** (2 - power)
     peer = TweedieRegressor(

@@ -1,9 +1,10 @@
-"""Reduce, descend and finish: what each stage does, keeps and costs."""
+"""The working set, epochs and Newton steps: what each does, keeps and costs."""
 
 import pickle
 import tracemalloc
 
 import numpy as np
+import phases
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,18 +12,17 @@ from reference import make_problem, objective, optimum, solver_loss
 
 import csaga
 from csaga._problem.design import Design
-from csaga._solver.automatic.driver import Automatic
-from csaga._solver.automatic.finish import cholesky, direct, systems
+from csaga._solver.automatic.newton import cholesky, gram, linear_solver
 from csaga.datasets import make_text_classification
 
 X, Y = make_text_classification(1500, 1200, words_per_row=25)
 
 
 def only(way, monkeypatch):
-    methods = {"columns": systems.GRAM, "rows": systems.WOODBURY, "iterative": systems.ITERATIVE}
+    methods = {"columns": linear_solver.CHOLESKY, "rows": linear_solver.WOODBURY, "iterative": linear_solver.CG}
     prices = {method: 1.0 if name == way else np.inf for name, method in methods.items()}
-    monkeypatch.setattr(systems.Systems, "prices", lambda *_: dict(prices))
-    monkeypatch.setattr(Automatic, "_needs_finish", lambda _: True)
+    monkeypatch.setattr(linear_solver.LinearSolver, "prices", lambda *_: dict(prices))
+    phases.newton_steps_alone(monkeypatch)
 
 
 @pytest.mark.parametrize("way", ["columns", "rows", "iterative", "iterative, in place"])
@@ -33,7 +33,7 @@ def test_each_way_to_solve_a_newton_system(way, loss, extra, convert, monkeypatc
     only(way.split(",")[0], monkeypatch)
     if way.endswith("in place"):
         monkeypatch.setattr(Design, "is_mapped", True)
-        monkeypatch.setattr(systems, "may_copy_columns", lambda *_: False)
+        monkeypatch.setattr(linear_solver, "may_copy_columns", lambda *_: False)
     rows, y = make_problem(loss, n=150, d=30, density=0.2)
     problem = {"alpha": 0.01, "sample_weight": np.arange(150.0) % 3, **extra}
     result = csaga.solve(convert(rows), y, loss=solver_loss(loss), order="cyclic", tol=1e-9, **problem)
@@ -113,7 +113,7 @@ def test_a_mapped_matrix_is_not_copied_by_any_stage(tmp_path, monkeypatch):
 def test_no_copy_passes_the_budget(monkeypatch):
     sizes, take = [], Design.take
     monkeypatch.setattr(Design, "take", lambda *given: sizes.append((copy := take(*given)).n_entries) or copy)
-    for module in ("_problem.data", "_solver.automatic.reduce"):
+    for module in ("_problem.data", "_solver.automatic.compact"):
         monkeypatch.setattr(f"csaga.{module}.COPY_BUDGET", X.nnz // 3)
     assert all(result.converged for result in csaga.solve_path(X, Y, l1_ratio=1, n_alphas=8, alpha_min_ratio=0.02))
     assert 0 < max(sizes) <= X.nnz // 3
@@ -126,8 +126,8 @@ def test_a_paths_results_hold_no_table(step_size):
 
 
 def test_a_lasso_path_keeps_its_gram_matrix_from_one_alpha_to_the_next(monkeypatch):
-    built, build = [], direct.Gram.__init__
-    monkeypatch.setattr(direct.Gram, "__init__", lambda *given: built.append(1) or build(*given))
+    built, build = [], gram.Gram.__init__
+    monkeypatch.setattr(gram.Gram, "__init__", lambda *given: built.append(1) or build(*given))
     rows, y = make_problem("squared_error", n=60, d=300, density=1)
     path = csaga.solve_path(rows, y, loss="squared_error", l1_ratio=1, n_alphas=60, alpha_min_ratio=0.05, tol=1e-9)
     assert len(built) < 8 and sum(result.n_iter for result in path) < 75
@@ -136,7 +136,7 @@ def test_a_lasso_path_keeps_its_gram_matrix_from_one_alpha_to_the_next(monkeypat
 
 
 def test_a_sparse_gram_matrix_grows_with_the_working_set(monkeypatch):
-    errors, renumber = [], direct.Gram.renumber
+    errors, renumber = [], gram.Gram.renumber
 
     def checked(self, problem, entries, sources):
         renumber(self, problem, entries, sources)
@@ -144,7 +144,7 @@ def test_a_sparse_gram_matrix_grows_with_the_working_set(monkeypatch):
         move = np.random.default_rng(0).normal(size=len(entries))
         errors.append(np.abs(self.product(move) - columns.T @ (columns @ move) / len(Y)).max())
 
-    monkeypatch.setattr(direct.Gram, "renumber", checked)
+    monkeypatch.setattr(gram.Gram, "renumber", checked)
     csaga.solve_path(X, Y, loss="squared_error", l1_ratio=1, n_alphas=30, alpha_min_ratio=0.05)
     assert len(errors) > 3 and max(errors) < 1e-10
 

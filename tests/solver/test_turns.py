@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import phases
 import pytest
 import scipy.sparse as sp
 from reference import make_problem, objective, optimum
@@ -10,11 +11,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 import csaga
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.choice import Choice
-from csaga._solver.automatic.descend.epochs import Epochs
-from csaga._solver.automatic.driver import Automatic
-from csaga._solver.automatic.finish import newton
-from csaga._solver.automatic.finish.iterative import Iterative
+from csaga._solver.automatic.epochs.random_order import RandomOrder
+from csaga._solver.automatic.epochs.rounds import Rounds
+from csaga._solver.automatic.epochs.step import Epochs
+from csaga._solver.automatic.newton.cg import Iterative
+from csaga._solver.automatic.newton.step import Newton
+from csaga._solver.automatic.schedule import Phase, Reason, Schedule
 from csaga.datasets import make_text_classification
 
 
@@ -34,12 +36,12 @@ def crossed_fields(n_rows=12_000, levels=(12, 31, 7, 24, 16, 100, 40)):
 def passes(monkeypatch):
     """Counts epochs and Hessian products, which each read the working set once or twice, apart from the solver's own
     accounts."""
-    counts, advance, charge = {"epochs": 0, "products": 0}, Epochs.advance, Iterative._charge
+    counts, step, charge = {"epochs": 0, "products": 0}, Epochs.step, Iterative._charge
 
     def counted(name, count):
         counts[name] += count
 
-    monkeypatch.setattr(Epochs, "advance", lambda *given: counted("epochs", 1) or advance(*given))
+    monkeypatch.setattr(Epochs, "step", lambda *given: counted("epochs", 1) or step(*given))
     monkeypatch.setattr(Iterative, "_charge", lambda self, count: counted("products", count) or charge(self, count))
     return counts
 
@@ -54,40 +56,48 @@ def test_crossed_fields_need_little_more_than_epochs_alone(cost, l1_ratio, mode,
         return passes["epochs"] * (1 if mode["order"] == "reshuffle" else 2) + passes["products"]
 
     chosen = work()
-    monkeypatch.setattr(Choice, "favours_finish", lambda *_: False)
+    phases.epochs_alone(monkeypatch)
     assert chosen <= 1.6 * work()
 
 
-def test_a_finish_that_gains_nothing_gives_the_fit_back_and_is_tried_ever_less(mode, monkeypatch):
+@pytest.fixture
+def useless_newton_steps(monkeypatch):
+    def overflow(*_):
+        raise FloatingPointError
+
+    monkeypatch.setattr(Newton, "_make_move", overflow)
+
+
+def test_newton_steps_that_gain_nothing_give_the_fit_back(mode, useless_newton_steps, monkeypatch):
     X, y = make_text_classification(1500, 300, words_per_row=25)
     problem = {"alpha": 3e-6, "l1_ratio": 0.5}
-    monkeypatch.setattr(newton.Newton, "_step", lambda self, _: (self._current, 0.0))
-    monkeypatch.setattr(costs, "gram", lambda *_: 1e5)  # so that it looks the better way
-    result = csaga.solve(X, y, callback=lambda now: now.gap < 0, **problem, **{**mode, "tol": 1e-9})
-    stages = result.history["stage"]
+    monkeypatch.setattr(costs, "gram", lambda *_: 1e5)  # so that they look the cheaper
+    result = csaga.solve(X, y, **problem, **{**mode, "tol": 1e-9})
+    stages = result.trace["stage"]
     assert 0 < np.count_nonzero(stages == "newton") < len(stages) / 3 and stages[-1] == "epoch"
     assert result.objective == pytest.approx(optimum(X, y, "log_loss", **problem), rel=1e-8)
 
 
-def test_epochs_take_over_with_the_best_table_so_far(monkeypatch):
+def test_epochs_take_over_with_the_best_table_so_far(useless_newton_steps, monkeypatch):
     X, y = make_text_classification(1500, 300, words_per_row=25)
-    signals, advance = [], Epochs.advance
-    monkeypatch.setattr(Epochs, "advance", lambda self, *given: advance(self, *given) or signals.append(self._signal))
-    monkeypatch.setattr(newton.Newton, "_step", lambda self, _: (self._current, 0.0))
-    monkeypatch.setattr(Choice, "favours_finish", lambda *_: len(signals) == 15 and not signals.append(None))
-    csaga.solve(X, y, alpha=1e-5, order="reshuffle", tol=1e-12)
-    assert signals[16] < 3 * signals[14] < signals[0] / 100
+    signals, epoch = [], RandomOrder.epoch
+
+    def after_15_epochs(schedule, _):
+        return Reason.TRIAL if schedule.turn.reason is Reason.START and len(signals) == 15 else None
+
+    monkeypatch.setattr(
+        RandomOrder, "epoch", lambda self, number: (epoch(self, number), signals.append(self.signal))[0]
+    )
+    monkeypatch.setattr(Schedule, "reason_to_switch", after_15_epochs)
+    trace = csaga.solve(X, y, alpha=1e-5, order="reshuffle", tol=1e-12).trace
+    assert trace["reason"][trace["reason"] != ""].tolist() == ["start", "trial", "stalled"]
+    assert signals[15] < 3 * signals[14] < signals[0] / 100
 
 
-def test_a_fit_stalls_only_if_neither_way_gains_and_then_does_not_blame_rounding(monkeypatch):
+def test_a_fit_stalls_only_if_neither_phase_gains_and_then_does_not_blame_rounding(useless_newton_steps, monkeypatch):
     X, y = make_problem("log_loss")
-
-    def overflow(*_):
-        raise FloatingPointError
-
-    monkeypatch.setattr(newton.Newton, "_step", overflow)
     assert csaga.solve(X, y, alpha=0.01).converged
-    monkeypatch.setattr(Epochs, "advance", lambda *_: None)
+    monkeypatch.setattr(Rounds, "epoch", lambda *_: 0)
     with pytest.warns(ConvergenceWarning, match="Neither epochs nor Newton steps") as caught:
         assert csaga.solve(X, y, alpha=0.01).n_iter < 20
     assert "ounding" not in str(caught[0].message)
@@ -98,14 +108,15 @@ def test_any_switch_keeps_the_answer_right(loss, mode, monkeypatch):
     X, y = make_text_classification(600, 500, words_per_row=25)
     problem = {"loss": loss, "l1_ratio": 0.5, **mode}
     expected = csaga.solve_path(X, y, [3e-3, 2e-3, 1e-3], **problem)
-    monkeypatch.setattr(Choice, "favours_finish", lambda self, *_: self.has_had_a_turn)
-    monkeypatch.setattr(Choice, "favours_epochs", lambda self, _: self._n_iterations >= (2 if loss != "hinge" else 12))
-    monkeypatch.setattr(Choice, "allowance", 0.0)
-    switches, switch = [], Automatic._switch
-    monkeypatch.setattr(Automatic, "_switch", lambda *given: switches.append(1) or switch(*given))
+    turns = {Phase.EPOCHS: 4, Phase.NEWTON: 2 if loss != "hinge" else 12}
+
+    def often(schedule, _):
+        return Reason.TRIAL if schedule.turn.n_iterations >= turns[schedule.turn.phase] else None
+
+    monkeypatch.setattr(Schedule, "reason_to_switch", often)
     path = csaga.solve_path(X, y, [3e-3, 2e-3, 1e-3], **problem)
     assert [each.objective for each in path] == pytest.approx([each.objective for each in expected], rel=2e-6)
-    assert len(switches) >= 3
+    assert sum(np.count_nonzero(each.trace["reason"] == "trial") for each in path) >= 3
 
 
 def documents(seed, n_rows=500, n_words=3000, n_classes=10):

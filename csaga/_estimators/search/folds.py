@@ -19,7 +19,7 @@ from csaga._native.proof import passes
 from csaga._problem.data import Data
 from csaga._problem.design import make_design
 from csaga._problem.problem import Shard
-from csaga._solver.automatic.reduce import may_copy
+from csaga._solver.automatic.compact import may_copy
 from csaga._solver.options import Options
 from csaga._solver.result import Result
 

@@ -72,7 +72,9 @@ class Paths:
         task = self._task
         if (group := self._groups.get(number)) is None:
             problems = [task.outputs.problem(k, self._folds[f].data, self._options, task.offset) for k, f in members]
-            group = Group(problems, [self._options] * len(members), [self._results.get(member) for member in members])
+            names = [f"l1_ratio={self._options.l1_ratio:g} fold={f} {task.outputs.name(k)}" for k, f in members]
+            starts = [self._results.get(member) for member in members]
+            group = Group(problems, [self._options] * len(members), starts, names)
         outcomes = group.fit(alpha, self._bar)
         self._groups.pop(number, None)
         has_room = group.is_light and len(self.members) * task.data.n_rows <= _MOST_LIVE_ENTRIES

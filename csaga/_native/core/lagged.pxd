@@ -99,7 +99,7 @@ cdef inline void replace_entry(
     """Put row i's derivative in the table and step the intercept. z holds x.w, and gets the entry's change."""
     cdef double* entry = state.table + i * K
     cdef double* intercept = state.intercept
-    cdef double weight = weight_of(problem, i), inverse_n = 1.0 / problem.X.n_rows, reach = 0
+    cdef double weight = weight_of(problem, i), inverse_n = 1.0 / problem.X.n_rows, leverage = 0
     cdef bint is_implicit = state.method >= POINT_SAGA
     cdef int64_t c
     if problem.offset != NULL:
@@ -108,12 +108,12 @@ cdef inline void replace_entry(
         for c in range(K):
             z[c] += intercept[c] - is_implicit * state.intercept_step * intercept[K + c]
     if is_implicit:
-        reach = state.share * (state.squared_norms[i] * state.column_step + state.intercept_step)
+        leverage = state.share * (state.squared_norms[i] * state.column_step + state.intercept_step)
     if state.method == DAMPED:
-        damped_change(&problem.loss, &state.signals, K, problem.y[i], weight, z, &reach, 0, entry)
+        damped_change(&problem.loss, &state.signals, K, problem.y[i], weight, z, &leverage, 0, entry)
     else:
         if is_implicit:
-            z[0] = implicit_derivative(&problem.loss, problem.y[i], z[0] + reach * entry[0], reach * weight, 1e-8)
+            z[0] = implicit_derivative(&problem.loss, problem.y[i], z[0] + leverage * entry[0], leverage * weight, 1e-8)
         else:
             to_derivatives(&problem.loss, problem.y[i], z, K)
         for c in range(K):

@@ -42,13 +42,13 @@ cdef extern from "vector_math.h" nogil:
 
     /* single_change for a panel's lanes, which overwrites z. `errors` gets what the staleness sums. */
     INLINE void logistic_lanes(
-        const float *y, const float *weight, const float *m, const float *reach, float *z, float *errors
+        const float *y, const float *weight, const float *m, const float *leverage, float *z, float *errors
     ) {
         SIMD for (int c = 0; c < LANES; c++) {
             float p = 1 / (1 + float_exp(y[c] * z[c])), old = -y[c] * m[c] / larger_float(weight[c], 1e-30f);
             float nearest_half = smaller_float(larger_float(p, old), larger_float(0.5f, smaller_float(p, old)));
             errors[c] = weight[c] * (p - old) * (p - old);
-            z[c] = (-y[c] * weight[c] * p - m[c]) / (1 + reach[c] * weight[c] * nearest_half * (1 - nearest_half));
+            z[c] = (-y[c] * weight[c] * p - m[c]) / (1 + leverage[c] * weight[c] * nearest_half * (1 - nearest_half));
         }
     }
 
@@ -59,14 +59,14 @@ cdef extern from "vector_math.h" nogil:
     }
 
     INLINE void clipped_lanes(
-        const float *y, const float *weight, const float *m, const float *reach, float *z, float *errors, float slope,
-        float low, float high, float dead, int takes_signs
+        const float *y, const float *weight, const float *m, const float *leverage, float *z, float *errors,
+        float slope, float low, float high, float dead, int takes_signs
     ) {
         SIMD for (int c = 0; c < LANES; c++) {
-            float sign = takes_signs ? y[c] : 1, own = z[c] - y[c], implicit = own + reach[c] * m[c];
+            float sign = takes_signs ? y[c] : 1, own = z[c] - y[c], implicit = own + leverage[c] * m[c];
             own = sign * slope * (own - smaller_float(dead, larger_float(-dead, own)));
             implicit -= smaller_float(dead, larger_float(-dead, implicit));
-            implicit *= sign * slope / (1 + reach[c] * weight[c] * slope);
+            implicit *= sign * slope / (1 + leverage[c] * weight[c] * slope);
             float error = weight[c] * sign * smaller_float(high, larger_float(low, own)) - m[c];
             errors[c] = error * error / larger_float(weight[c], 1e-30f);
             z[c] = weight[c] * sign * smaller_float(high, larger_float(low, implicit)) - m[c];
@@ -100,11 +100,11 @@ cdef extern from "vector_math.h" nogil:
     }
     """
     void logistic_lanes(
-        const float* y, const float* weight, const float* m, const float* reach, float* z, float* errors
+        const float* y, const float* weight, const float* m, const float* leverage, float* z, float* errors
     )
     void clipped_lanes(
-        const float* y, const float* weight, const float* m, const float* reach, float* z, float* errors, float slope,
-        float low, float high, float dead, bint takes_signs,
+        const float* y, const float* weight, const float* m, const float* leverage, float* z, float* errors,
+        float slope, float low, float high, float dead, bint takes_signs,
     )
     void lane_activities(const float* weight, const float* m, float* out)
     float larger_float(float a, float b)
@@ -137,7 +137,7 @@ cdef struct Loss:
 
 cdef struct Signals:
     double staleness  # sum of (derivative - table entry)^2 / weight: it falls as the gap does
-    double table_travel  # sum of reach * change^2: how far the table moved, in the units of a move of w
+    double table_travel  # sum of leverage * change^2: how far the table moved, in the units of a move of w
 
 
 cdef inline bint built_in(Loss* loss, int number, double parameter) noexcept nogil:
@@ -365,22 +365,22 @@ cdef inline double straight_for(const Loss* loss, double y, double z) noexcept n
 
 
 cdef inline double implicit_derivative(
-    const Loss* loss, double y, double z, double reach, double last_move
+    const Loss* loss, double y, double z, double leverage, double last_move
 ) noexcept nogil:
-    """The r that solves r = loss'(y, z - reach * r). Newton's method stops at a move of the margin below last_move."""
-    if loss.family == POISSON:  # reach * mean is Wright's omega function of this
-        return wright_omega(z + reach * y + log(reach)) / reach - y if reach > 0 else exp(z) - y
+    """The r that solves r = loss'(y, z - leverage * r). Newton's method stops at a margin move below last_move."""
+    if loss.family == POISSON:  # leverage * mean is Wright's omega function of this
+        return wright_omega(z + leverage * y + log(leverage)) / leverage - y if leverage > 0 else exp(z) - y
     if loss.family == TWEEDIE:
-        return tweedie_implicit(loss.rate, y, z, reach)
+        return tweedie_implicit(loss.rate, y, z, leverage)
     if loss.family != LOGISTIC:
-        return clipped(loss, y, loss.curvature * felt(loss, z - y) / (1 + reach * loss.curvature))
-    # Solve t = y z + reach / (1 + e^t). The residual is convex left of 0 and concave right of it,
+        return clipped(loss, y, loss.curvature * felt(loss, z - y) / (1 + leverage * loss.curvature))
+    # Solve t = y z + leverage / (1 + e^t). The residual is convex left of 0 and concave right of it,
     # so Newton's method is monotone from the point of the bracket that is nearest 0.
-    cdef double t = smaller(y * z + reach, larger(y * z, 0)), p, move
+    cdef double t = smaller(y * z + leverage, larger(y * z, 0)), p, move
     cdef int _
     for _ in range(1000):
         p = 1 / (1 + exp(t))
-        move = (y * z + reach * p - t) / (1 + reach * p * (1 - p))
+        move = (y * z + leverage * p - t) / (1 + leverage * p * (1 - p))
         t += move
         if not fabs(move) > last_move:
             break
@@ -388,7 +388,7 @@ cdef inline double implicit_derivative(
 
 
 cdef inline double single_change(
-    const Loss* loss, Signals* signals, double y, double weight, double z, double reach, double m
+    const Loss* loss, Signals* signals, double y, double weight, double z, double leverage, double m
 ) noexcept nogil:
     cdef double p, old, nearest_half, error, stiffness, slope, r
     if loss.family == LOGISTIC:
@@ -400,41 +400,41 @@ cdef inline double single_change(
             old /= weight
         nearest_half = smaller(larger(p, old), larger(0.5, smaller(p, old)))
         signals.staleness += weight * (p - old) * (p - old)
-        stiffness = reach * weight * nearest_half * (1 - nearest_half)
+        stiffness = leverage * weight * nearest_half * (1 - nearest_half)
         if smaller(stiffness - 0.5, larger(p, old) - 2 * smaller(p, old)) > 0:  # that bound would be too cautious
-            return weight * implicit_derivative(loss, y, z + reach * m, reach * weight, 0.1) - m
+            return weight * implicit_derivative(loss, y, z + leverage * m, leverage * weight, 0.1) - m
         return error / (1 + stiffness)
     if loss.family == POISSON:  # the same, with means for probabilities
         p, old = weight * exp(smaller(z, LARGEST_LOG_MEAN)), m + weight * y
-        stiffness = reach * larger(p, old)
+        stiffness = leverage * larger(p, old)
         if smaller(stiffness - 0.5, larger(p, old) - 2 * smaller(p, old)) > 0:
-            error = weight * implicit_derivative(loss, y, z + reach * m, reach * weight, 0) - m
+            error = weight * implicit_derivative(loss, y, z + leverage * m, leverage * weight, 0) - m
         else:
             error = (p - old) / (1 + stiffness)
         signals.staleness += error * error / weight
         return error
     if loss.family == TWEEDIE:
         r, slope = tweedie_slopes(loss.rate, y, z)
-        error = (weight * r - m) / (1 + reach * weight * slope)
-        if not reach * fabs(error) < 0.2:  # the curvature changes on the way
-            error = weight * tweedie_implicit(loss.rate, y, z + reach * m, reach * weight) - m
+        error = (weight * r - m) / (1 + leverage * weight * slope)
+        if not leverage * fabs(error) < 0.2:  # the curvature changes on the way
+            error = weight * tweedie_implicit(loss.rate, y, z + leverage * m, leverage * weight) - m
         signals.staleness += error * error / weight
         return error
     slope = loss.curvature
-    r = weight * clipped(loss, y, slope * felt(loss, z + reach * m - y) / (1 + reach * weight * slope)) - m
+    r = weight * clipped(loss, y, slope * felt(loss, z + leverage * m - y) / (1 + leverage * weight * slope)) - m
     error = weight * clipped(loss, y, slope * felt(loss, z - y)) - m if is_smooth(loss) else r
     signals.staleness += error * error / weight
     return r
 
 
 cdef inline void damped_change(
-    const Loss* loss, Signals* signals, int64_t K, double y, double weight, double* z, const double* reach,
+    const Loss* loss, Signals* signals, int64_t K, double y, double weight, double* z, const double* leverage,
     int64_t stride, const double* entry,
 ) noexcept nogil:
     """The automatic mode's loss step. Overwrites the margins with the change to the row's table entry m.
 
-    It approximates Point-SAGA's (Defazio 2016): the root r of r = weight * loss'(z - reach (r - m)), where `reach` is
-    how far the margin moves for a unit change of the entry. Output c's is reach[c * stride].
+    It approximates Point-SAGA's (Defazio 2016): the root r of r = weight * loss'(z - leverage (r - m)), where
+    `leverage` is how far the margin moves for a unit change of the entry. Output c's is leverage[c * stride].
     z has room for 2 K numbers.
     """
     cdef int64_t c
@@ -442,18 +442,21 @@ cdef inline void damped_change(
         for c in range(K):
             z[c] = 0
     elif K == 1:
-        z[0] = single_change(loss, signals, y, weight, z[0], reach[0], entry[0])
+        z[0] = single_change(loss, signals, y, weight, z[0], leverage[0], entry[0])
     else:
-        signals.staleness += softmax_change(K, <int64_t>y, weight, z, reach, stride, entry)
+        signals.staleness += softmax_change(K, <int64_t>y, weight, z, leverage, stride, entry)
     for c in range(K):
-        signals.table_travel += reach[c * stride] * z[c] * z[c]
+        signals.table_travel += leverage[c * stride] * z[c] * z[c]
 
 
 cdef inline void lane_changes(
-    const Loss* loss, const float* y, const float* weight, const float* m, const float* reach, float* z, float* errors
+    const Loss* loss, const float* y, const float* weight, const float* m, const float* leverage, float* z,
+    float* errors,
 ) noexcept nogil:
     """damped_change for the independent outputs of a panel. The loss must be smooth, with a bounded curvature."""
     if loss.family == LOGISTIC:
-        logistic_lanes(y, weight, m, reach, z, errors)
+        logistic_lanes(y, weight, m, leverage, z, errors)
     else:
-        clipped_lanes(y, weight, m, reach, z, errors, loss.curvature, loss.low, loss.high, loss.dead, takes_signs(loss))
+        clipped_lanes(
+            y, weight, m, leverage, z, errors, loss.curvature, loss.low, loss.high, loss.dead, takes_signs(loss)
+        )

@@ -3,8 +3,8 @@
 #define CSAGA_ROW_LOOPS_H
 #include "dispatch.h"
 
-/* With several outputs, a sweep of the row handles a panel of them: few enough to stay in registers. */
-#define DEFINE_PANEL(size, Lanes, count) \
+/* With several outputs, a sweep of the row handles a tile of them: few enough to stay in registers. */
+#define DEFINE_TILE(size, Lanes, count) \
     INLINE void product_##size(Row row, int64_t fetched, const double *table, int64_t stride, double *out) { \
         Lanes sums[count] = {0}; \
         for (int64_t k = 0; k < row.length; k++) { \
@@ -31,15 +31,15 @@
     }
 #if defined(__GNUC__)
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
-DEFINE_PANEL(40, Quad, 10) DEFINE_PANEL(16, Quad, 4) DEFINE_PANEL(8, Quad, 2) DEFINE_PANEL(4, Quad, 1)
-DEFINE_PANEL(2, Pair, 1)
+DEFINE_TILE(40, Quad, 10) DEFINE_TILE(16, Quad, 4) DEFINE_TILE(8, Quad, 2) DEFINE_TILE(4, Quad, 1)
+DEFINE_TILE(2, Pair, 1)
 #else
-DEFINE_PANEL(40, double, 40) DEFINE_PANEL(16, double, 16) DEFINE_PANEL(8, double, 8) DEFINE_PANEL(4, double, 4)
-DEFINE_PANEL(2, double, 2)
+DEFINE_TILE(40, double, 40) DEFINE_TILE(16, double, 16) DEFINE_TILE(8, double, 8) DEFINE_TILE(4, double, 4)
+DEFINE_TILE(2, double, 2)
 #endif
-DEFINE_PANEL(1, double, 1)
+DEFINE_TILE(1, double, 1)
 
-#define EACH_PANEL(loop, vector, ...) { \
+#define EACH_TILE(loop, vector, ...) { \
         int64_t first = 0; \
         for (; first + 40 <= width; first += 40) loop##_40(__VA_ARGS__, table + first, width, vector + first); \
         for (; first + 16 <= width; first += 16) loop##_16(__VA_ARGS__, table + first, width, vector + first); \
@@ -51,7 +51,7 @@ DEFINE_PANEL(1, double, 1)
 
 /* row_product for several outputs, when the first `fetched` columns are already on their way. */
 INLINE void product_after(Row row, int64_t fetched, const double *table, int64_t width, double *out) {
-    EACH_PANEL(product, out, row, fetched)
+    EACH_TILE(product, out, row, fetched)
 }
 
 /* out[0:width] = sum_j x_j * table[j * width : (j + 1) * width] */
@@ -77,7 +77,7 @@ INLINE void row_product(Row row, const double *table, int64_t width, double *out
 
 /* row_scatter for several outputs. Its columns are in cache, so it has time to fetch the next row's. */
 INLINE void scatter_before(Row row, Row next, double *table, int64_t width, const double *amounts) {
-    EACH_PANEL(scatter, amounts, row, next)
+    EACH_TILE(scatter, amounts, row, next)
 }
 
 /* table[j * width : (j + 1) * width] += x_j * amounts */

@@ -65,21 +65,21 @@ cdef inline double wright_omega(double x) noexcept nogil:
 
 
 cdef inline void implicit_softmax(
-    double* v, double* p, int64_t K, double weight, const double* reach, int64_t stride
+    double* v, double* p, int64_t K, double weight, const double* leverage, int64_t stride
 ) noexcept nogil:
-    """Solve p = softmax(v - weight * reach * p). Newton's method on the normaliser is monotone from this start."""
+    """Solve p = softmax(v - weight * leverage * p). Newton's method on the normaliser is monotone from this start."""
     cdef double shift = -INFINITY, total = 0, slope, stiffness, omega
     cdef int64_t c
     cdef int _
     for c in range(K):
-        stiffness = larger(weight * reach[c * stride], 1e-9)
+        stiffness = larger(weight * leverage[c * stride], 1e-9)
         shift = larger(shift, v[c] - stiffness)
         v[c] += log(stiffness)
     for _ in range(50):
         total = slope = 0
         for c in range(K):
             omega = wright_omega(v[c] - shift)
-            p[c] = omega / larger(weight * reach[c * stride], 1e-9)
+            p[c] = omega / larger(weight * leverage[c * stride], 1e-9)
             total += p[c]
             slope += p[c] / (1 + omega)
         if not total - 1 > 1e-3 * slope + 1e-14:
@@ -90,29 +90,29 @@ cdef inline void implicit_softmax(
 
 
 cdef inline double softmax_change(
-    int64_t K, int64_t label, double weight, double* z, const double* reach, int64_t stride, const double* entry
+    int64_t K, int64_t label, double weight, double* z, const double* leverage, int64_t stride, const double* entry
 ) noexcept nogil:
     """damped_change for a softmax, whose Hessian is a diagonal less a rank-one term. Returns the staleness."""
     cdef int64_t c
     cdef double* shares = z + K
     cdef double inverse_weight = 1 / weight, excess = 0, total = 0, errors = 0, p, old, top, damping, stiffness = 0
     for c in range(K if stride else 1):
-        stiffness = larger(stiffness, reach[c] * weight)
+        stiffness = larger(stiffness, leverage[c] * weight)
     cdef bint is_stiff = stiffness > 20
     for c in range(K if is_stiff else 0):
-        shares[c] = z[c] + reach[c * stride] * (entry[c] + weight * (c == label))
+        shares[c] = z[c] + leverage[c * stride] * (entry[c] + weight * (c == label))
     softmax_derivative(z, K, label, False)
     for c in range(K):
         errors += (z[c] - entry[c] * inverse_weight) * (z[c] - entry[c] * inverse_weight)
     if is_stiff and errors > 0.1:  # one cautious step would move a margin by about 1, however wrong it is
-        implicit_softmax(shares, z, K, weight, reach, stride)
+        implicit_softmax(shares, z, K, weight, leverage, stride)
         for c in range(K):
             z[c] = weight * (z[c] - (c == label)) - entry[c]
         return weight * errors
     for c in range(K):
         p = z[c] + (c == label)
         old = entry[c] * inverse_weight
-        top, stiffness = larger(p, old + (c == label)), reach[c * stride] * weight
+        top, stiffness = larger(p, old + (c == label)), leverage[c * stride] * weight
         if stiffness * top > 0.3 and 2 * p < top:
             top = (top - p) / log(top / larger(p, 1e-30 * top))  # the secant, so that a stale entry can fall quickly
         damping = 1 / (1 + stiffness * top)

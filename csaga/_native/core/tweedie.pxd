@@ -75,25 +75,25 @@ cdef inline double tweedie_conjugate(double a, double y, double r) noexcept nogi
     return r * (t + log(y)) - size * (beyond_line(a, t, exp(a * t)) + beyond_line(a - 1, t, exp((a - 1) * t)))
 
 
-cdef inline double tweedie_implicit(double a, double y, double z, double reach) noexcept nogil:
-    """The r that solves r = loss'(z - reach * r), by Newton's method on the new margin, kept within a bracket."""
-    cdef double r, bend, low, high, u, move, last
+cdef inline double tweedie_implicit(double a, double y, double z, double leverage) noexcept nogil:
+    """The r that solves r = loss'(z - leverage * r), by Newton's method on the new margin, kept within a bracket."""
+    cdef double r, curvature, low, high, u, move, last
     cdef int _
-    r, bend = tweedie_slopes(a, y, z)
-    if not (reach > 0 and r != 0):
+    r, curvature = tweedie_slopes(a, y, z)
+    if not (leverage > 0 and r != 0):
         return r
-    if r > 0:  # a move of more than 1 needs exp(a u) above 1 / reach
-        low, high = larger(z - reach * r, smaller(z - 1, -log(reach) / larger(a, 1e-300))), z
+    if r > 0:  # a move of more than 1 needs exp(a u) above 1 / leverage
+        low, high = larger(z - leverage * r, smaller(z - 1, -log(leverage) / larger(a, 1e-300))), z
     else:
-        low, high = z, smaller(z - reach * r, log(y))
+        low, high = z, smaller(z - leverage * r, log(y))
     u, last = z, 2 * (high - low)
     for _ in range(200):
-        move = (z - u - reach * r) / (1 + reach * bend)
+        move = (z - u - leverage * r) / (1 + leverage * curvature)
         if fabs(move) < 1e-8:
-            return r + bend * move
+            return r + curvature * move
         if not (low <= u + move <= high and 2 * fabs(move) <= last):
             move = (low + high) / 2 - u
         u, last = u + move, fabs(move)
-        r, bend = tweedie_slopes(a, y, u)
-        low, high = (low, u) if u + reach * r > z else (u, high)
+        r, curvature = tweedie_slopes(a, y, u)
+        low, high = (low, u) if u + leverage * r > z else (u, high)
     return r

@@ -110,7 +110,7 @@ def penalty_conjugate(penalty, gradient):
     return dual_penalty(&problem, doubles(gradient))
 
 
-def slackness(penalty, coef, gradient):
+def complementarity(penalty, coef, gradient):
     """What L1 leaves of a gap, to first order: if the dual point is shrunk until its worst column fits, and if no
     column is worse than those in use."""
     cdef Problem problem
@@ -118,16 +118,16 @@ def slackness(penalty, coef, gradient):
     cdef int64_t j, c, d = coef.shape[0], K = coef.shape[1]
     cdef const double* weights = doubles(coef)
     cdef const double* slopes = doubles(gradient)
-    cdef double w, g, high, inverse, total = 0, kinks = 0, worst = 1
+    cdef double w, g, high, inverse, total = 0, l1_term = 0, worst = 1
     for j in range(d):
         high = problem.l1 * factor_of(&problem, j)
         inverse = 1 / high if high > 0 else 0
         for c in range(K):
             w, g = weights[j * K + c], slopes[j * K + c]
-            kinks += high * fabs(w)
+            l1_term += high * fabs(w)
             total += fabs(w * g + high * fabs(w) + problem.l2 * factor_of(&problem, j) * w * w)
             worst = larger(worst, (-g if problem.positive else fabs(g)) * inverse)
-    return larger((worst - 1) * kinks, total), total
+    return larger((worst - 1) * l1_term, total), total
 
 
 def sign_sums(dual, int64_t stride):

@@ -20,8 +20,8 @@ INLINE double stage_row(
     }
     double margin = 0, crossings = 0;
     SIMD_SUM(margin, crossings) for (int64_t k = 0; k < row.length; k++) {
-        double w = s.w[k], pull = s.step * s.g[k], total = s.total[k], reach = total * s.threshold;
-        double result = shrink(w - total * (s.decay * w + pull), s.low_sign - reach, reach), sign = copysign(1, w);
+        double w = s.w[k], pull = s.step * s.g[k], total = s.total[k], high = total * s.threshold;
+        double result = shrink(w - total * (s.decay * w + pull), s.low_sign - high, high), sign = copysign(1, w);
         s.crossing[k] = smaller(smaller(fabs(w), sign * pull + s.low_sign - s.threshold), 1e-300 - sign * result);
         crossings += larger(0, s.crossing[k]);
         s.w[k] = result;

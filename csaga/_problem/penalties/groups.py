@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from csaga._base.types import Array, cached
-from csaga._problem.penalties.kinks import Kinks, least_positive, taken
+from csaga._problem.penalties.nonsmooth import Nonsmooth, least_positive, taken
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Groups:
 
 
 @dataclass(frozen=True)
-class Norms(Kinks):
+class Norms(Nonsmooth):
     """The sum over the blocks of high * |x|. The bounds, if there are any, are all 0 or infinite."""
 
     high: Array
@@ -142,18 +142,18 @@ class Norms(Kinks):
     def excess(self, violations: Array) -> float:
         return 1 / least_positive(self._per_norm(violations))
 
-    def bend(self, x: Array, direction: Array) -> Array:
+    def hessian_product(self, x: Array, direction: Array) -> Array:
         squares = self._sums(x * x)
         along = self._sums(x * direction) / np.where(squares > 0, squares, np.inf)
         return self._per_norm(x) * (direction - along * x) * self.face(x)
 
-    def bend_diagonal(self, x: Array) -> Array:
+    def hessian_diagonal(self, x: Array) -> Array:
         squares = self._sums(x * x)
         return self._per_norm(x) * np.maximum(1 - x * x / np.where(squares > 0, squares, np.inf), 0)
 
-    def bend_matrix(self, x: Array) -> Array:
+    def hessian(self, x: Array) -> Array:
         curvature, norms = self._per_norm(x), self._norms(x)
         radial = np.sqrt(curvature) * x / np.where(norms > 0, norms, np.inf)
         matrix = -np.outer(radial, radial) * (self.blocks[:, None] == self.blocks)
-        np.fill_diagonal(matrix, self.bend_diagonal(x))
+        np.fill_diagonal(matrix, self.hessian_diagonal(x))
         return matrix

@@ -10,12 +10,12 @@ import numpy as np
 
 from csaga._base.types import Array
 from csaga._native.core.views import ProblemView
-from csaga._native.descend.grouped import GroupKernel
-from csaga._native.descend.tied import TiedKernel
-from csaga._native.descend.vectors import inner_products
+from csaga._native.epochs.grouped import GroupKernel
+from csaga._native.epochs.tied import TiedKernel
+from csaga._native.epochs.vectors import inner_products
 from csaga._native.proof import duality
 from csaga._problem.penalties.groups import Groups, Norms
-from csaga._problem.penalties.kinks import Kinks
+from csaga._problem.penalties.nonsmooth import Nonsmooth
 from csaga._problem.penalties.separable import Absolute, Bounded
 
 Shape = tuple[int, ...]
@@ -30,10 +30,10 @@ class Penalty:
     fit_intercept: bool
     bounds: Array | None = None  # any other: the lower ones, then the upper
     groups: Groups | None = None
-    _kinks: dict[Shape, Kinks] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _nonsmooth: dict[Shape, Nonsmooth] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_kinks": {}}
+        return {**vars(self), "_nonsmooth": {}}
 
     def at(self, alpha: float, l1_ratio: float) -> "Penalty":
         return replace(self, l1=float(alpha) * float(l1_ratio), l2=float(alpha) * (1 - float(l1_ratio)))
@@ -76,7 +76,7 @@ class Penalty:
         return self.l1 + self.l2
 
     @property
-    def has_kinks(self) -> bool:
+    def is_nonsmooth(self) -> bool:
         return self.l1 > 0 or self.positive or self.bounds is not None
 
     @property
@@ -91,7 +91,7 @@ class Penalty:
 
     @property
     def is_plain_ridge(self) -> bool:
-        return self.l2 > 0 and not self.has_kinks and self.factor is None
+        return self.l2 > 0 and not self.is_nonsmooth and self.factor is None
 
     @property
     def is_elastic_net(self) -> bool:
@@ -126,12 +126,12 @@ class Penalty:
     def ridge(self, n_columns: int) -> Array:
         return self.l2 * self.factors(n_columns)
 
-    def kinks(self, shape: Shape) -> Kinks:
-        if shape not in self._kinks:
-            self._kinks[shape] = self._make_kinks(shape)
-        return self._kinks[shape]
+    def nonsmooth(self, shape: Shape) -> Nonsmooth:
+        if shape not in self._nonsmooth:
+            self._nonsmooth[shape] = self._make_nonsmooth(shape)
+        return self._nonsmooth[shape]
 
-    def _make_kinks(self, shape: Shape) -> Kinks:
+    def _make_nonsmooth(self, shape: Shape) -> Nonsmooth:
         high, ends = self.l1 * self.factors(shape[0] - 1), []
         if (bounds := self._all_bounds(shape[0] - 1)) is not None:
             ends = [np.append(end, free)[:, None] for end, free in zip(bounds, (-np.inf, np.inf), strict=True)]
@@ -145,13 +145,13 @@ class Penalty:
 
     def nearest(self, point: Array) -> Array:
         """That the bounds allow."""
-        return self.kinks(point.shape).nearest(point) if self.positive or self.bounds is not None else point
+        return self.nonsmooth(point.shape).nearest(point) if self.positive or self.bounds is not None else point
 
     def value(self, point: Array) -> float:
         """At a point within the bounds."""
         if self.groups is None:
             return duality.penalty_value(self, point)
-        norms = self.kinks(point.shape).value(point)
+        norms = self.nonsmooth(point.shape).value(point)
         return duality.penalty_value(replace(self, l1=0.0), point) + norms
 
     def conjugates(self, gradient: Array, point: Array | None) -> list[tuple[float, float]]:
@@ -161,12 +161,14 @@ class Penalty:
         else:
             slopes = -gradient
             slopes[-1] = 0  # the dual point is balanced
-            conjugate, scale, scaled = self.kinks(slopes.shape).conjugate(slopes, self.ridge(len(slopes) - 1), point)
+            conjugate, scale, scaled = self.nonsmooth(slopes.shape).conjugate(
+                slopes, self.ridge(len(slopes) - 1), point
+            )
         return [(1.0, conjugate)] * (conjugate < np.inf) + [(scale, scaled)] * (scale > 0 and self.is_nearly_l1)
 
     def shrink(self, point: Array, step: float) -> Array:
         """The proximal step of the non-smooth term."""
-        return self.scaled_by(step).kinks(point.shape).prox(point, 1.0) if self.has_kinks else point
+        return self.scaled_by(step).nonsmooth(point.shape).prox(point, 1.0) if self.is_nonsmooth else point
 
     def scaled_by(self, step: float) -> "Penalty":
         return replace(self, l1=step * self.l1, l2=step * self.l2)
@@ -180,18 +182,18 @@ class Penalty:
     def optimal_gradient(self, point: Array, gradient: Array) -> Array:
         """The nearest gradient of the loss at which the point would be optimal."""
         ridge = self.ridge(len(point) - 1) * point
-        return -self.kinks(point.shape).subgradient(point, -gradient - ridge) - ridge
+        return -self.nonsmooth(point.shape).subgradient(point, -gradient - ridge) - ridge
 
     def scores(self, point: Array, gradient: Array) -> Array:
         """Each coefficient's gradient over its threshold, or infinity if it is in use."""
-        kinks = self.kinks(point.shape)
-        scores = kinks.pull(gradient)
+        nonsmooth = self.nonsmooth(point.shape)
+        scores = nonsmooth.pull(gradient)
         scores /= self.l1
         if self.factor is not None:
             scores[:-1] /= np.maximum(self.factor, 1e-100)[:, None]
             scores[:-1][self.factor == 0] = np.inf
         scores[point != 0] = np.inf
-        return kinks.even(scores)[:-1]
+        return nonsmooth.even(scores)[:-1]
 
     def together(self, entries: Array, shape: Shape) -> Array:
         """These entries of a flattened point, and all that only move with them."""
@@ -199,15 +201,15 @@ class Penalty:
             return entries
         marks = np.zeros(shape, bool)
         marks.ravel()[entries] = True
-        return np.flatnonzero(self.kinks(shape).even(marks))
+        return np.flatnonzero(self.nonsmooth(shape).even(marks))
 
-    def slackness(self, coef: Array, gradient: Array) -> tuple[float, float]:
-        """See duality.slackness. The gradient may lack the intercept's row."""
+    def complementarity(self, coef: Array, gradient: Array) -> tuple[float, float]:
+        """See duality.complementarity. The gradient may lack the intercept's row."""
         if self.is_elastic_net:
-            return duality.slackness(self, coef, gradient)
+            return duality.complementarity(self, coef, gradient)
         point, slopes = np.zeros((2, len(coef) + 1, coef.shape[1]))
         point[:-1], slopes[:-1] = coef, gradient[: len(coef)]
-        _, scale, scaled = self.kinks(point.shape).conjugate(-slopes, self.ridge(len(coef)), point)
+        _, scale, scaled = self.nonsmooth(point.shape).conjugate(-slopes, self.ridge(len(coef)), point)
         value, work = self.value(point), float(np.vdot(point, slopes))
         left = max(value + scale * work + scaled, abs(value + work + scaled))
         return left, left
@@ -217,19 +219,19 @@ class Penalty:
         roots, count = None if self.factor is None else np.sqrt(self.factors(len(point) - 1)), len(moves)
         size = point.size - point.shape[1]
         products = self.l2 * inner_products([each if roots is None else each * roots for each in (*moves, point)], size)
-        slopes, bends = products[count, :count], products[:count, :count]
+        slopes, curvatures = products[count, :count], products[:count, :count]
         if self.l1:
-            curvature, slope = self.kinks(point.shape).surrogate(point + moves[0], point)
+            diagonal, slope = self.nonsmooth(point.shape).surrogate(point + moves[0], point)
             slopes = slopes + [np.vdot(slope, move) for move in moves]
-            if curvature is not None:
-                bends = bends + inner_products([np.sqrt(curvature) * move for move in moves], size)
-        return slopes, bends
+            if diagonal is not None:
+                curvatures = curvatures + inner_products([np.sqrt(diagonal) * move for move in moves], size)
+        return slopes, curvatures
 
     def new_kernel(self, shard: Any, centre: Array | None, is_gradual: bool) -> Any:
         """For epochs with a step for each column."""
         view, n_columns = ProblemView(shard, self), shard.design.shape[1]
         if self.groups is not None:
-            high, ridge = self.kinks((n_columns + 1, shard.n_outputs)).high[:-1, 0], self.ridge(n_columns)[:-1, 0]
+            high, ridge = self.nonsmooth((n_columns + 1, shard.n_outputs)).high[:-1, 0], self.ridge(n_columns)[:-1, 0]
             numbers, is_joint = self.groups.numbers, self.groups.joint
             return GroupKernel(view, numbers, is_joint, high, ridge, centre, self._all_bounds(n_columns))
         factor = self.factor

@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.penalties.kinks import Kinks, least_positive, taken
+from csaga._problem.penalties.nonsmooth import Nonsmooth, least_positive, taken
 
 
 @dataclass(frozen=True)
-class Absolute(Kinks):
+class Absolute(Nonsmooth):
     """high * |x|"""
 
     high: Array

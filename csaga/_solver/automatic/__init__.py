@@ -1,4 +1,4 @@
-"""step_size="auto" for SAGA and Point-SAGA. reduce.py picks the columns, and two ways take turns on them.
+"""step_size="auto" for SAGA and Point-SAGA. Start with driver.py, which has the loop of a fit.
 
-descend/ has the epochs and finish/ the Newton steps. driver.py runs whichever choice.py favours, by measured progress.
+It runs epochs/ or newton/ on the columns of working_set.py, as schedule.py says, and proves its answer with dual/.
 """

@@ -3,10 +3,10 @@
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._native.finish import by_columns
+from csaga._native.newton import by_columns
 from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Kept
-from csaga._solver.automatic.reduce import may_copy
+from csaga._solver.automatic.compact import may_copy
 
 
 def may_copy_columns(problem: Problem, places: Array | None = None) -> bool:

@@ -4,6 +4,7 @@ They are counted, never timed, so that a fit gives the same bits however busy th
 """
 
 import math
+from dataclasses import dataclass
 
 from csaga._problem.data import Data
 from csaga._problem.problem import Problem
@@ -27,6 +28,15 @@ LARGEST_SYSTEM = 3000  # rows of a dense matrix: 72 MB, and a factorisation that
 UNNOTICED = 2e6  # what the certainty of a factorisation is worth
 NEGLIGIBLE = 3e5
 _TINY_SYSTEM, _FEW_ROWS = 128, 1000
+PRODUCTS_IN_A_PASS = 2.0  # that makes both the margins and the gradient
+
+
+@dataclass
+class Meter:
+    """Adds up what a fit has done."""
+
+    work: float = 0.0
+    cg_iterations: int = 0
 
 
 def is_tiny(problem: Problem) -> bool:

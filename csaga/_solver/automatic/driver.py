@@ -1,189 +1,210 @@
-"""Lets epochs and Newton steps take turns on one fit, or on the fits of a path."""
+"""The loop of an automatic fit. Read `Driver.run` first."""
 
 import math
-from typing import NamedTuple
-
-import numpy as np
+from abc import abstractmethod
 
 from csaga._base.types import Array
-from csaga._problem.evaluation import Evaluation, evaluate, evaluate_at_rest, is_progress
+from csaga._problem.evaluation import NOISE, evaluate, evaluate_cold
+from csaga._problem.gap import NO_BOUND, Checked, check, retargeted, with_bound
 from csaga._problem.problem import Problem
-from csaga._problem.spread import Spread
+from csaga._solver import settings
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.choice import Choice, Outlook
-from csaga._solver.automatic.descend.choose_steps import is_explicit
-from csaga._solver.automatic.descend.epochs import Epochs
-from csaga._solver.automatic.finish.newton import Newton
-from csaga._solver.automatic.reduce import WorkingSet
-from csaga._solver.automatic.search import between
-from csaga._solver.automatic.way import Finish, Trend, Way
-from csaga._solver.runner import Runner
+from csaga._solver.automatic.epochs.choose_steps import method_for
+from csaga._solver.automatic.epochs.step import Epochs
+from csaga._solver.automatic.extrapolation import Answer, Extrapolation
+from csaga._solver.automatic.newton.step import Newton
+from csaga._solver.automatic.schedule import Forecast, Phase, Reason, Schedule
+from csaga._solver.automatic.stepper import Stepper
+from csaga._solver.automatic.working_set import WorkingSet
+from csaga._solver.monitor import Observer
+from csaga._solver.runner import Solver
+from csaga._solver.trace import Step
 
 
-class Answer(NamedTuple):
-    """What the next alphas need of this one."""
-
-    alpha: float
-    point: Array
-    dual: Spread | None
-
-    def trend(self, before: "Answer", alpha: float) -> Trend | None:
-        if before.alpha == self.alpha:
-            return None
-        share = (alpha - self.alpha) / (self.alpha - before.alpha)
-        table = None if self.dual is None or before.dual is None else self.dual.map(between, before.dual, -share)
-        return Trend((self.point - before.point) * share, table)
-
-
-class Automatic(Runner):
+class Automatic(Solver):
     """Never answers with a point that is worse than its start, or than the null model."""
 
+    @abstractmethod
+    def retarget(self, problem: Problem) -> None:
+        """Goes on to another alpha, with the margins, table, working set and factorisation of this one."""
+
+    @abstractmethod
+    def release(self) -> None:
+        """Lets go of the copies of X and of the Hessian. The point, the table and the rates stay."""
+
+
+class Driver(Automatic):
+    """Epochs and Newton steps take turns on a working set of the weights. Only a check looks at the whole problem.
+
+    A subproblem is given the `schedule` of those before it.
+    """
+
+    best: Checked  # the last checked point, with its proof
+    _working: WorkingSet
+    _extrapolation: Extrapolation | None  # for the first step at a new alpha
+
     def __init__(
-        self, problem: Problem, method: str, start: Array | None, tol: float, choice: Choice | None = None
+        self, problem: Problem, method: str, start: Array | None, tol: float, schedule: Schedule | None = None
     ) -> None:
-        super().__init__(problem, tol)
-        current, is_cold = evaluate_at_rest(problem), True
-        to_beat = np.nan_to_num(current.objective, nan=math.inf)
-        if start is not None and (given := evaluate(problem, start, True)).objective <= to_beat:
-            current, is_cold = given, False
-        self._method, self._epochs = method, Epochs(method, tol, is_cold)
-        self._finish = self._make_finish()
-        self._choice = choice or Choice()
-        self._choice.is_finishing |= self._needs_finish()
+        self._method, self.tol, self._is_subproblem = method, tol, schedule is not None
+        self._schedule = schedule or first_schedule(problem, tol)
+        self._meter = self._schedule.meter
         self._last_answer: Answer | None = None
-        self._spent = 0.0
-        self._begin(WorkingSet(problem, problem), current)
+        first, is_cold = evaluate_cold(problem), True
+        if start is not None:
+            given = evaluate(problem, start, with_gradient=True)
+            if given.objective <= first.objective or math.isnan(first.objective):
+                first, is_cold = given, False
+        self._epochs, self._newton = Epochs(method, tol, self._meter, is_cold), Newton(tol, self._meter)
+        may_be_done = start is not None and tol > 0 and not self._is_subproblem
+        self._begin(WorkingSet(problem, problem), check(first) if may_be_done else with_bound(first), None)
 
-    def _make_finish(self) -> Finish:
-        return Newton(self.tol)
+    def run(self, monitor: Observer) -> Checked:
+        is_checked = True
+        while not monitor.is_over:
+            work_before = self._meter.work
 
-    def _needs_finish(self) -> bool:
-        """Whether epochs have no place here. Where steps cost next to nothing they go on to rounding error."""
-        return self.tol > 0 and costs.is_tiny(self.problem)
+            if is_checked:  # only then is there a gradient to choose columns by, and a point to hand over
+                self._select_working_set()
+                if reason := self._reason_to_switch():
+                    if not self.problem.loss.is_smooth:
+                        break  # Newton steps need derivatives, so the augmented Lagrangian takes over
+                    self._switch(reason)
+                    self._select_working_set()
 
-    def _begin(self, working: WorkingSet, current: Evaluation, trend: Trend | None = None) -> None:
-        self._stalled_at: Evaluation | None = None
-        self._is_stalled, self._is_finishing_only = False, self._needs_finish()
-        self._first_gap, self._first_work, self._has_switched = current.known_gap, self.work, False
-        self._taken_at = _log_error(current.known_gap, current.objective, self.tol)
-        self._finish.restart()
-        self._way.take_over(working, current, trend)
+            step = self._step()
+
+            is_checked = (
+                self._stepper.is_check_due
+                or monitor.is_last
+                or self._is_last_resort_over()
+                or self._reason_to_switch() is not None
+            )
+            if is_checked:
+                self._check()
+            self._report(monitor, step, self._meter.work - work_before, is_checked)
+            if is_checked and (self._is_done() or self.is_stalled):
+                break
+
+        if not is_checked:  # a callback has stopped the fit
+            self._check()
+            monitor.report_check(self.best)
+        return self.check()
+
+    # What the loop does.
+
+    def _select_working_set(self) -> None:
+        self._working = self._stepper.select(self._working, self.best)
+
+    def _switch(self, reason: Reason) -> None:
+        """The one place where the phase changes."""
+        self._schedule.switch(reason, self._forecast())
+        self._epochs.release()
+        self._hand_over()
+
+    def _hand_over(self) -> None:
+        self._stepper.take_over(self.best)
+        self._handed_over, self._last_error = self.best, self._log_error()
+
+    def _step(self) -> Step:
+        schedule = self._schedule
+        if self.tol > 0 and schedule.allowance <= 0:
+            schedule.start_lap(self._forecast())
+        step = self._stepper.step(self._working, self.best, self.epochs, schedule.allowance, self._extrapolation)
+        self.epochs, self._extrapolation = self.epochs + 1, None
+        schedule.turn.n_iterations += 1
+        return step
+
+    def _check(self) -> None:
+        self.best = best = self._stepper.check(self._working, self.best)
+        error = self._log_error()
+        self._schedule.turn.progress += self._last_error - error
+        self._last_error = error
+        if self._is_last_resort_over():
+            before = self._handed_over
+            is_lower = best.objective < before.objective * (1 - NOISE)
+            self.is_stalled = not (is_lower or best.gap < settings.PROGRESS * before.gap)
+
+    def _report(self, monitor: Observer, step: Step, work: float, is_checked: bool) -> None:
+        turn = self._schedule.turn
+        reason = turn.reason.value if turn.n_iterations == 1 else ""
+        step = step._replace(reason=reason, work=work / costs.product(self.problem))
+        gap = self._stepper.estimated_gap(self.best)
+        monitor.report(step, self.best if is_checked else None, lambda: self._epochs.point(self._working), gap)
+
+    # What the loop asks. None of these changes anything.
+
+    @property
+    def _stepper(self) -> Stepper:
+        return self._newton if self._schedule.turn.phase is Phase.NEWTON else self._epochs
+
+    def _is_done(self) -> bool:
+        """A tiny problem is solved to the last digits, since that costs next to nothing."""
+        is_polishing = self._is_tiny and self._stepper is self._newton and not self._newton.is_polished
+        return self.tol > 0 and self.best.gap <= self.tol and (self._is_subproblem or not is_polishing)
+
+    def _is_last_resort_over(self) -> bool:
+        """Where Newton steps stall, epochs get one turn to do better."""
+        turn = self._schedule.turn
+        return turn.reason is Reason.STALLED and turn.n_iterations == settings.TURN
+
+    def _reason_to_switch(self) -> Reason | None:
+        turn = self._schedule.turn
+        if self.tol == 0 or (turn.reason is Reason.STALLED and turn.n_iterations < settings.TURN):
+            return None
+        if turn.phase is Phase.NEWTON and self._newton.is_stalled:
+            return Reason.STALLED
+        if self._is_tiny:
+            return Reason.TINY if turn.phase is Phase.EPOCHS else None
+        return self._schedule.reason_to_switch(self._forecast())
+
+    def _forecast(self) -> Forecast:
+        working, gap = self._working, min(max(self._stepper.estimated_gap(self.best), self.tol), 1.0)
+        epoch = costs.epoch(working.problem)
+        trial = settings.TURN * epoch + costs.copy(working.problem) + 2 * costs.check(self.problem, working.problem)
+        rate = self._epochs.rate if self._stepper is self._epochs else None
+        newton = self._newton.forecast(working, gap, is_extrapolated=self._extrapolation is not None)
+        return Forecast(math.log(gap / self.tol), epoch, trial, rate, newton)
+
+    def _log_error(self) -> float:
+        """The error is absolute, so that a fall of the objective counts before any proof."""
+        return math.log(max(self._stepper.estimated_gap(self.best), self.tol) * self.best.objective + 1e-300)
+
+    # Between fits.
+
+    def _begin(self, working: WorkingSet, start: Checked, extrapolation: Extrapolation | None) -> None:
+        self.problem, self._working, self.best, self._extrapolation = working.whole, working, start, extrapolation
+        self._is_tiny, self.is_stalled = costs.is_tiny(self.problem), False
+        self._newton.restart()
+        self._hand_over()
+
+    def check(self) -> Checked:
+        return check(self.best.at) if self.best.bound is NO_BOUND else self.best
 
     def retarget(self, problem: Problem) -> None:
-        """Go on to another alpha, with the margins, table, working set and factorisation of this one."""
-        old, working = self.evaluate(), self._way.working
-        if self.tol > 0:
-            gained = math.log(max(self._first_gap / self.tol, 1.0))
-            self._choice.next_fit(gained, None if self._has_switched else self.work - self._first_work)
-        answer = Answer(self.problem.penalty.alpha, old.point, old.proof.dual)
-        trend = None if self._last_answer is None else answer.trend(self._last_answer, problem.penalty.alpha)
-        super().__init__(problem, self.tol)
-        current, self._last_answer = old.on(problem), answer
-        current.accept(old.proof.on(problem))
-        self._choice.is_finishing |= self._needs_finish()
-        self._begin(working.retargeted(problem), current, trend if problem.penalty.is_sparse else None)
+        answer = Answer(self.problem.penalty.alpha, self.best.at.point, self.best.bound.dual)
+        extrapolation = answer.extrapolated(self._last_answer, problem)
+        self._last_answer = answer
+        self._schedule.end_lap()  # what was cheapest at the last alpha may no longer be
+        self._begin(self._working.retargeted(problem), retargeted(self.best, problem), extrapolation)
 
     def release(self) -> None:
-        """Let go of the copies of X and of the Hessian. The point, the table and the paces stay."""
-        _, current, _ = self._way.leave()
-        work, self._finish = self._finish.work, self._make_finish()
-        self._finish.work = work
-        self._way.take_over(WorkingSet(self.problem, self.problem), current)
-
-    @property
-    def _way(self) -> Way:
-        return self._finish if self._choice.is_finishing else self._epochs
-
-    @property
-    def work(self) -> float:
-        return self._epochs.work + self._finish.work
+        self._epochs.release()
+        self._newton.release()
+        self._working = WorkingSet(self.problem, self.problem)
 
     @property
     def method(self) -> str:
-        if self._method != "auto":
-            return self._method
-        return "saga" if is_explicit(self.problem, self._method) else "point-saga"
+        return method_for(self.problem, self._method)
 
     @property
     def step_size(self) -> float:
-        return self._epochs.step_size(self._way.working)
-
-    @property
-    def is_stalled(self) -> bool:
-        return self._is_stalled
+        return self._epochs.step_size(self._working)
 
     @property
     def is_at_rounding(self) -> bool:
-        return self._finish.is_at_rounding
-
-    @property
-    def wants_more(self) -> bool:
-        """A tiny problem is polished, so that the order leaves no trace."""
-        return self.stage == "newton" and self._is_finishing_only and not self._finish.is_polished
-
-    def point(self) -> Array:
-        return self._way.point()
-
-    def evaluate(self) -> Evaluation:
-        return self._way.evaluate()
-
-    def predicted_gap(self) -> float:
-        return self._epochs.predicted_gap() if self._way is self._epochs else 1.0
-
-    def is_check_due(self, epoch: int) -> bool:
-        return self._way.is_check_due()
-
-    def missed(self, epoch: int, gap: float) -> None:
-        if self._way is self._epochs:
-            self._epochs.missed(gap)
-
-    def advance(self, number: int) -> None:
-        if self.tol > 0:
-            self._choose()
-        way, choice = self._way, self._choice
-        distance = self._distance()
-        way.advance(number, choice.allowance)
-        choice.spend(self.work - self._spent, distance - self._distance())
-        self.stage, self._spent = way.stage, self.work
-        if self._stalled_at is not None and choice.has_had_a_turn:
-            self._is_stalled, self._stalled_at = not is_progress(self._stalled_at, self.evaluate()), None
-            if not self._is_stalled:
-                self._finish.restart()
-
-    def _choose(self) -> None:
-        choice, epochs, finish = self._choice, self._epochs, self._finish
-        if choice.is_finishing and (finish.is_stalled or choice.allowance <= 0):
-            outlook = self._outlook(finish.distance())
-            if finish.is_stalled:
-                self._stalled_at = finish.evaluate()  # epochs must now show a gain, or the fit has stalled
-            if (choice.favours_epochs(outlook) and not self._is_finishing_only) or finish.is_stalled:
-                self._switch(outlook)
-        elif not choice.is_finishing and self._stalled_at is None:
-            epochs.prepare()
-            outlook = self._outlook(epochs.predicted_gap())
-            if self._is_finishing_only or choice.favours_finish(epochs.pace.recent(), outlook):
-                self._switch(outlook)
-
-    def _outlook(self, gap: float) -> Outlook:
-        way, gap = self._way, min(max(gap, self.tol), 1.0)
-        problem, quote = way.working.problem, self._finish.quote(way.working, gap, way.trend is not None)
-        setup = 2 * costs.check(self.problem, problem) + costs.copy(problem)
-        return Outlook(math.log(gap / self.tol), costs.epoch(problem), setup, quote)
-
-    def _switch(self, outlook: Outlook) -> None:
-        working, current, trend = self._way.leave()
-        has_begun = trend is None
-        is_compared = has_begun and (self._finish.work > 0 or not outlook.finish.is_sure)  # which is worth a proof
-        distance = _log_error(current.gap if is_compared else current.known_gap, current.objective, self.tol)
-        self._choice.switch(outlook, self._taken_at - distance if is_compared else math.inf)
-        self._taken_at, self._has_switched = distance, has_begun
-        self._way.take_over(working, current, trend)
-
-    def _distance(self) -> float:
-        finish = self._finish
-        return _log_error(finish.distance(), finish.objective, self.tol) if self._choice.is_finishing else 0.0
+        return self._newton.is_at_rounding
 
 
-def _log_error(gap: float, objective: float, tol: float) -> float:
-    """The error is absolute, so that a fall of the objective counts before any proof."""
-    return math.log(max(gap, tol) * objective + 1e-300)
+def first_schedule(problem: Problem, tol: float) -> Schedule:
+    return Schedule(Phase.NEWTON, Reason.TINY) if tol > 0 and costs.is_tiny(problem) else Schedule()

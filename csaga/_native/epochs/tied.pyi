@@ -1,0 +1,15 @@
+from csaga._base.types import Array
+from csaga._native.core.views import ProblemView
+
+class TiedKernel:
+    coef: Array
+    mean_gradient: Array
+    intercept: Array
+    intercept_gradient: Array
+    gain: Array
+    table: Array
+    leverages: Array
+    def __init__(
+        self, view: ProblemView, centre: Array | None, factor: Array | None, bounds: Array | None, is_gradual: bool
+    ) -> None: ...
+    def epoch(self, order: Array | None, n_parts: int, likely_change: float) -> tuple[float, float]: ...

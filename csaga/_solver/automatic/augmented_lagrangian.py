@@ -1,0 +1,141 @@
+"""A loss with a kink, by the augmented Lagrangian method (Rockafellar 1976).
+
+In random order Point-SAGA needs no smoothness, so epochs begin on the loss itself. Rounds and Newton steps need
+derivatives. They solve a sequence of smooth subproblems, each centred on the last dual point, which converge to the
+problem's own optimum while the smoothing is still wide.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from csaga._base.types import Array
+from csaga._problem.evaluation import evaluate
+from csaga._problem.gap import Checked, better, retargeted, with_bound
+from csaga._problem.loss import Loss
+from csaga._problem.problem import Problem, Shard
+from csaga._problem.spread import Kept, Spread
+from csaga._solver import settings
+from csaga._solver.automatic import costs
+from csaga._solver.automatic.driver import Automatic, Driver, first_schedule
+from csaga._solver.monitor import Observer
+from csaga._solver.trace import Step
+
+
+class AugmentedLagrangian(Automatic):
+    def __init__(self, problem: Problem, method: str, start: Array | None, tol: float) -> None:
+        self.problem, self._method, self._tol = problem, method, tol
+        self._unsmoothed = Driver(problem, method, start, tol)
+        self._best, self._schedule = self._unsmoothed.best, first_schedule(problem, tol)
+        self._is_smoothing = problem.data.needs_rounds or (tol > 0 and costs.is_tiny(problem))
+        self._history = 0  # numbers that were sent to the shards, on which the dual point depends
+
+    def run(self, monitor: Observer) -> Checked:
+        if not self._is_smoothing:
+            self._best = self._run(self._unsmoothed, monitor)
+        point, dual = self._best.at.point, self._best.bound.dual
+        widest, narrowest_first, narrowest = settings.SMOOTHINGS
+        width = widest if dual is None else min(max(math.sqrt(self._best.gap), narrowest_first), widest)
+        n_idle, self.is_stalled = 0, False
+
+        while not (monitor.is_over or _is_met(self._best, self._tol) or self.is_stalled):
+            self._is_smoothing, gap_before = True, self._best.gap
+            self._unsmoothed.release()
+            driver = self._subproblem(point, dual, width)
+            observer = _SubproblemObserver(monitor, self._best, self._tol)
+            solved = self._run(driver, observer)
+            point, dual, self._best = solved.at.point, solved.bound.dual or solved.at.derivatives, observer.best
+            self._history += observer.n_iter * self.problem.shape[0] * self.problem.data.n_shards
+            self.is_at_rounding = solved.gap <= driver.tol or driver.is_at_rounding
+            if self._tol > 0:
+                n_idle = 0 if self._best.gap < settings.PROGRESS * gap_before else n_idle + (width == narrowest)
+                self.is_stalled = n_idle >= settings.SUBPROBLEM_PATIENCE
+                if self._best.gap * settings.NARROWING > gap_before:
+                    width = max(width / settings.NARROWING, narrowest)
+        return self.check()
+
+    def _run(self, driver: Driver, observer: Observer) -> Checked:
+        driver.epochs = self.epochs
+        answer = driver.run(observer)
+        self.epochs = driver.epochs
+        return answer
+
+    def _subproblem(self, point: Array, dual: Spread | None, width: float) -> Driver:
+        problem = self.problem
+        if dual is not None and self._history > max(problem.data.n_rows, settings.SHORT_HISTORY):
+            dual, self._history = dual.home.without_history(dual), 0
+        width *= 2 / problem.curvature  # in the margins' units
+        loss = problem.loss.smoothed(width)
+        smooth = replace(problem, loss=loss, shards=problem.shards.map(_centred, loss, dual, width), known={})
+        tol = max(settings.INNER_SHARE * min(self._best.gap, 1.0), self._tol / 4) if self._tol > 0 else 0.0
+        return Driver(smooth, self._method, point, tol, self._schedule)
+
+    def check(self) -> Checked:
+        return self._unsmoothed.check() if self._best is self._unsmoothed.best else self._best
+
+    def retarget(self, problem: Problem) -> None:
+        self.problem = problem
+        if self._is_smoothing:
+            self._best = retargeted(self._best, problem)
+        else:
+            self._unsmoothed.retarget(problem)
+            self._best = self._unsmoothed.best
+
+    def release(self) -> None:
+        self._unsmoothed.release()
+
+    @property
+    def method(self) -> str:
+        return self._unsmoothed.method
+
+    @property
+    def step_size(self) -> float:
+        return self._unsmoothed.step_size
+
+
+class _SubproblemObserver(Observer):
+    """Turns each check of a subproblem into one of the problem itself, and ends the subproblem if that is proved."""
+
+    def __init__(self, monitor: Observer, best: Checked, tol: float) -> None:
+        self._monitor, self.best, self._tol = monitor, best, tol
+        self._most_iterations = settings.INNER_EPOCHS if tol == 0 else math.inf
+        self.n_iter = 0
+
+    @property
+    def is_over(self) -> bool:
+        return self._monitor.is_over or _is_met(self.best, self._tol) or self.n_iter >= self._most_iterations
+
+    @property
+    def is_last(self) -> bool:
+        return self._monitor.is_last or self.n_iter + 1 >= self._most_iterations
+
+    def report(self, step: Step, checked: Checked | None, point: Callable[[], Array], predicted_gap: float) -> None:
+        self.n_iter += 1
+        if checked is not None:
+            self._keep_the_best_of(checked)
+        self._monitor.report(step._replace(objective=math.nan), None if checked is None else self.best, point, math.nan)
+
+    def report_check(self, checked: Checked) -> None:
+        self._keep_the_best_of(checked)
+        self._monitor.report_check(self.best)
+
+    def _keep_the_best_of(self, smoothed: Checked) -> None:
+        best, problem = self.best, self.best.at.problem
+        at, bound = evaluate(problem, smoothed.at.point), smoothed.bound.on(problem)
+        self.best = with_bound(
+            at if at.objective <= best.objective else best.at, better(bound, best.bound), bound.gradient
+        )
+
+
+def _is_met(checked: Checked, tol: float) -> bool:
+    return tol > 0 and checked.gap <= tol
+
+
+def _centred(shard: Shard, loss: Loss, dual: Array | None, width: float) -> Kept:
+    """A proximal step of the dual variables is a smoothed loss whose margins have moved by them."""
+    offset = shard.offset
+    if dual is not None:
+        offset = width * (dual / np.maximum(shard.weight_column, 1e-300))[:, 0] + (0 if offset is None else offset)
+    return Kept(replace(shard, loss=loss, offset=offset))

@@ -1,0 +1,71 @@
+"""Before any fit: leave out the columns that cannot matter, and centre those that would cost digits."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from csaga._base.types import Array
+from csaga._problem.data import COPY_BUDGET, Block, Data
+from csaga._problem.design import NARROW_WIDTH, make_design
+from csaga._problem.spread import Kept
+from csaga._solver import settings
+
+
+def compact(data: Data, fit_intercept: bool, keeps_empty: bool) -> Data:
+    """For every penalty: centre the nearly constant columns, drop the empty ones, and narrow the indices.
+
+    An empty column must stay if its bounds may keep its weight from zero.
+    """
+    if not may_copy(data, data.n_entries):
+        return data
+    if fit_intercept and (centre := data.blocks.map(_nearly_constant)[0]) is not None:
+        blocks, n_entries = data.blocks.map(_centred, centre)
+        data = replace(data, blocks=blocks, n_entries=n_entries, centre=centre)
+    if data.is_dense or keeps_empty:
+        return data
+    enough = max(settings.WORTH_COPYING * data.width, (NARROW_WIDTH + 1) * (data.width > NARROW_WIDTH))
+    marks = data.blocks.map(_used_columns, enough)
+    if np.count_nonzero(marks) >= enough:
+        return data
+    return data.with_columns(np.flatnonzero(marks) if marks.any() else np.arange(1))
+
+
+def _used_columns(block: Block, enough: float) -> Array:
+    return block.design.used_columns(enough)
+
+
+def may_copy(data: Data, n_entries: int) -> bool:
+    return data.may_copy and n_entries <= COPY_BUDGET * (1 if data.is_local else data.n_shards)
+
+
+def _nearly_constant(block: Block) -> list[Array | None]:
+    """Typical values of such columns, from a few rows. Any centre leaves the problem the same."""
+    design = block.design
+    rows = np.linspace(0, design.shape[0] - 1, settings.CENTRING_SAMPLE).astype(np.int64)
+    if design.is_dense:
+        columns, sample = np.arange(design.shape[1]), design.values[rows]
+    else:
+        stored = [slice(design.indptr[i], design.indptr[i + 1]) for i in rows]
+        indices = np.concatenate([design.indices[part] for part in stored])
+        columns, places, counts = np.unique(indices, return_inverse=True, return_counts=True)
+        sample = np.zeros((len(rows), len(columns)))
+        owners = np.repeat(np.arange(len(rows)), [part.stop - part.start for part in stored])
+        sample[owners, places] = np.concatenate([design.values[part] for part in stored])
+        columns, sample = columns[counts >= len(rows) - 1], sample[:, counts >= len(rows) - 1]
+    low, middle, high = np.sort(sample, axis=0)[[1, len(rows) // 2, -2]]
+    is_indicator = (low == high) & (np.abs(middle) == 1)
+    chosen = (high - low < settings.NEARLY_CONSTANT * np.abs(middle)) & ~is_indicator
+    if not chosen.any():
+        return [None]
+    centre = np.zeros(design.shape[1])
+    centre[columns[chosen]] = middle[chosen]
+    return [centre]
+
+
+def _centred(block: Block, centre: Array) -> tuple[Kept, int]:
+    matrix = block.design.matrix
+    if not block.design.is_dense:
+        centre = sp.csr_array(np.ones((matrix.shape[0], 1))) @ sp.csr_array(centre[None])
+    design = make_design(matrix - centre)
+    return Kept(replace(block, design=design)), design.n_entries

@@ -1,0 +1,1 @@
+"""Better guesses at the dual point, from which a check makes its proof."""

@@ -1,1 +1,0 @@
-"""Proximal Newton steps on the working set. newton.py has the algorithm."""

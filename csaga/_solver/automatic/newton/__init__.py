@@ -1,0 +1,1 @@
+"""Proximal Newton steps on the working set. step.py has the algorithm."""
