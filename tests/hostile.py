@@ -1,7 +1,7 @@
 """Seeded problems as people really have them, and a slow, careful optimum that shares no code with csaga.
 
 `python tests/hostile.py 0 2000` runs those seeds, and prints each that falls short. From seed 2000 on, the problems
-also have bounds or groups, or one of the later losses.
+also have bounds or groups, or one of the later losses. From 4000 on, they have huge targets, or no penalty.
 """
 
 import sys
@@ -21,6 +21,7 @@ LOSSES = [
 LATER_LOSSES = ["tweedie", "gamma", "quantile", "epsilon_insensitive", "squared_epsilon_insensitive"]
 OF_RESIDUALS = ["squared_error", "huber", *LATER_LOSSES[2:]]
 KINKED = ["hinge", "quantile", "epsilon_insensitive"]
+ROBUST = ["huber", "quantile", "epsilon_insensitive"]
 KINDS = ["scaled", "constant", "constant but one", "equal", "one-hot", "cell", "row", "column", "factors", "shift"]
 
 
@@ -30,6 +31,9 @@ def make(seed):
     loss = LOSSES[seed % len(LOSSES)]
     if seed >= 2000 and rng.random() < 0.5:
         loss = str(rng.choice(LATER_LOSSES))
+    has_huge_targets, is_unpenalised = seed >= 4000 and seed % 3 != 0, seed >= 4000 and seed % 3 != 1
+    if has_huge_targets:
+        loss = str(rng.choice(ROBUST))
     is_wide = rng.random() < 0.25
     n, d = (rng.integers(15, 50), rng.integers(80, 200)) if is_wide else (rng.integers(80, 600), rng.integers(4, 40))
     d = min(d, 70) if loss == "multinomial" else d
@@ -80,6 +84,12 @@ def make(seed):
         options |= later_options(rng, loss, options, d, y.std())
     if "shift" in kinds and loss in OF_RESIDUALS and options["fit_intercept"]:
         y = y + y.std() * 10 ** rng.uniform(3, 11)
+    if has_huge_targets:
+        rows = rng.choice(n, rng.integers(1, 2 + n // 10), replace=False)
+        y[rows] += y.std() * 10 ** rng.uniform(2, 15, rng.choice([1, len(rows)])) * rng.choice([-1, 1], len(rows))
+        kinds.append("huge targets")
+    if is_unpenalised:
+        options["alpha"] = 0.0
     return sp.csr_array(X) if rng.random() < 0.5 else X, y, {"loss": loss, **options}, kinds + ["wide"] * int(is_wide)
 
 
@@ -331,6 +341,8 @@ def trial(seed, tol=1e-6):
         floor = 1e-20
         if options["loss"] in OF_RESIDUALS:
             floor *= (reference.weight * reference.losses(0 * reference.y, 0)[0]).sum()
+            if options["alpha"] == 0 and options["loss"] in KINKED:
+                floor *= 1e10
         assert (reference.walls(point[:-1]) >= 0).all()
         value = reference.exact(decimals(np.atleast_2d(result.coef).T), decimals(np.atleast_1d(result.intercept)))
         least = min(value, *map(reference.exact_at, reference.candidates(point)))
@@ -342,13 +354,15 @@ if __name__ == "__main__":
     seeds, understated, short = range(*map(int, sys.argv[1:])), 0, 0
     for seed in seeds:
         result, error, warning = trial(seed)
-        understated, short = understated + (error > result.gap), short + (not result.converged)
-        if error > result.gap or warning:
+        is_understated = result.gap_kind == "duality" and error > result.gap
+        is_short = not (result.converged or "no finite optimum" in warning)
+        understated, short = understated + is_understated, short + is_short
+        if is_understated or is_short:
             X, _, options, kinds = make(seed)
             print(
                 f"{seed} {options['loss']} {X.shape} {kinds} alpha={options['alpha']:.0e} l1={options['l1_ratio']}:",
                 f"error {error:.0e} gap {result.gap:.0e} after {result.n_iter}",
-                "UNDERSTATED" * (error > result.gap),
+                "UNDERSTATED" * is_understated,
                 flush=True,
             )
     print(f"{len(seeds)} problems: {understated} gaps understate the error, {short} fits fall short")

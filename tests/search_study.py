@@ -1,6 +1,6 @@
 """Seeded problems on which the default search must choose about as well as an exhaustive grid, judged on fresh rows.
 
-`python tests/search_study.py 0 240` prints the misses.
+`python tests/search_study.py 0 304` prints the misses.
 """
 
 import os
@@ -19,6 +19,7 @@ from sklearn.model_selection import KFold
 import csaga
 
 KINDS = ["mixed units", "rare class", "many labels", "few rows", "counts", "pure noise", "text", "real"]
+AWKWARD_FROM, AWKWARD = 208, ["ordered rows", "outliers", "rare levels", "free columns"]
 BUNDLED = ["diabetes", "breast_cancer", "wine", "digits"]
 FILES = ["australian", "abalone.trn.bz2", "dna.scale", "w8a", "adult.raw.bz2", "australian_scale"]
 FRESH = 4000
@@ -64,7 +65,35 @@ def problem(seed):
     return X, y[:, 0] if K == 1 else y.astype(int), n, loss, kind
 
 
+def awkward_problem(seed):
+    """As `problem`, and also the estimator's own keywords. The fresh rows are in no order, and have no outliers."""
+    rng, kind = np.random.default_rng(seed), AWKWARD[seed // 2 % len(AWKWARD)]
+    n, d, n_levels = int(rng.integers(400, 900)), int(rng.integers(5, 25)), int(rng.integers(20, 40))
+    level, X = rng.integers(n_levels, size=n + FRESH), rng.normal(size=(n + FRESH, d))
+    margins = X @ (rng.normal(size=d) * (rng.random(d) < 0.4) + np.eye(d)[0])
+    margins *= rng.uniform(0.5, 1) / margins.std()
+    if kind == "outliers":
+        y = margins + rng.normal(size=n + FRESH)
+        y[rng.choice(n, rng.integers(1, n // 20))] = 10 ** rng.uniform(3, 12)
+        return X, y, n, str(rng.choice(["huber", "quantile", "epsilon_insensitive"])), kind, {"epsilon": 0.5}
+    factor, loss = np.r_[np.ones(d), np.zeros(n_levels)], "poisson" if rng.random() < 0.5 else "log_loss"
+    if kind == "ordered rows":
+        level[:n], factor = np.sort(level[:n]), None
+        margins += (np.linspace(-1.5, 1.5, n_levels) + rng.normal(size=n_levels) / 2)[level]
+    elif kind == "rare levels":
+        level[: 2 * n_levels], margins = np.arange(2 * n_levels) // 2, margins - 2
+    else:
+        level, factor = level % 5, factor[: d + 5]
+        margins += rng.normal(size=5)[level] / 2
+    y = rng.poisson(np.exp(margins)) if loss == "poisson" else 1 * (rng.random(n + FRESH) < expit(margins))
+    if kind == "rare levels":  # so that all the rows together have a finite optimum
+        y[: 2 * n_levels] = np.arange(2 * n_levels) % 2
+    return np.c_[X, np.eye(level.max() + 1)[level]], y, n, loss, kind, {"penalty_factor": factor}
+
+
 def mean_loss(model, X, y):
+    if model.loss in ("huber", "quantile", "epsilon_insensitive"):  # less what no model changes
+        return np.mean(np.abs(model.predict(X) - np.clip(y, -100, 100)))
     if model.loss == "poisson":
         return mean_poisson_deviance(y, model.predict(X))
     if model.loss == "squared_error":
@@ -76,12 +105,16 @@ def mean_loss(model, X, y):
 
 
 def fresh_loss(seed, is_exhaustive):
-    X, y, n, loss, _ = problem(seed)
+    X, y, n, loss, _, own = (*problem(seed), {"cv": KFold(5)}) if seed < AWKWARD_FROM else awkward_problem(seed)
     kind = csaga.SAGAClassifierCV if loss == "log_loss" else csaga.SAGARegressorCV
-    model = kind(loss=loss, l1_ratio=seed % 2, cv=KFold(5))
+    model = kind(loss=loss, l1_ratio=seed % 2, **own)
     if is_exhaustive:
         squares = np.asarray((X.power(2) if sp.issparse(X) else X * X).mean(axis=0)).ravel()
-        sizes = np.sqrt(squares[squares > 0] * y.var()) if seed % 2 else squares[squares > 0]
+        sizes = (
+            np.sqrt(squares[squares > 0] * (y if seed < AWKWARD_FROM else y[n:]).var())
+            if seed % 2
+            else squares[squares > 0]
+        )
         ends = np.log10([30 * sizes.max() * (1 if seed % 2 else len(sizes)), 1e-4 * sizes.min()])
         alphas = 10 ** np.arange(*ends, -0.2)
         model.set_params(alphas=alphas, scoring=lambda *given: -mean_loss(*given), max_iter=60)
@@ -97,5 +130,5 @@ def excess(seed):
 if __name__ == "__main__":
     found = {seed: excess(seed) for seed in range(int(sys.argv[1]), int(sys.argv[2]))}
     for seed in (misses := [seed for seed, value in found.items() if not value <= 0.02]):
-        print(f"{seed}: {problem(seed)[-1]}, {found[seed]:.1%} worse")
+        print(f"{seed}: {(problem if seed < AWKWARD_FROM else awkward_problem)(seed)[4]}, {found[seed]:.1%} worse")
     print(f"{1 - len(misses) / len(found):.1%} are within 2%")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold, check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from csaga._base import checks
@@ -19,6 +19,7 @@ from csaga._estimators.search.folds import Task, make_folds
 from csaga._estimators.search.search import Search
 from csaga._estimators.search.verdict import Verdict, uneven_columns
 from csaga._problem.data import is_dask
+from csaga._problem.orders import seed_from
 from csaga._solver.advice import warn_once
 from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
@@ -74,12 +75,22 @@ class ChosenAlpha(LinearModel):
             )
         return np.sort(alphas)[::-1].tolist()
 
-    def _cv(self, y: Any) -> Any:
-        """By default five folds, or as many as the rows allow."""
-        if self.cv is not None:
-            return self.cv
+    def _splitter(self, y: Any, groups: Any) -> Any:
+        """Tables are often stored by date or by site, so our own folds are shuffled."""
+        if not (self.cv is None or isinstance(self.cv, Integral)):
+            if groups is not None and not hasattr(self.cv, "split"):
+                checks.warn("groups is ignored, because cv lists its own splits")
+            return check_cv(self.cv)
         is_stratified = is_classifier(self) and self._scheme != "multilabel"  # type: ignore[attr-defined]
-        return max(2, min(_FOLDS, np.unique(y, return_counts=True)[1].max() if is_stratified else y.shape[0]))
+        n_folds: Any = self.cv
+        if n_folds is None:  # as many as the rows allow
+            most = np.unique(y, return_counts=True)[1].max() if is_stratified else y.shape[0]
+            n_folds = max(2, min(_FOLDS, most, _FOLDS if groups is None else len(np.unique(groups))))
+        if groups is None:
+            kind = StratifiedKFold if is_stratified else KFold
+        else:
+            kind = StratifiedGroupKFold if is_stratified else GroupKFold
+        return kind(n_folds, shuffle=True, random_state=seed_from(self.random_state) % 2**32)
 
     def _learn(self, X: Any, y: Any, outputs: Outputs, sample_weight: Any, offset: Any, **others: Any) -> None:
         if is_dask(X):
@@ -88,7 +99,7 @@ class ChosenAlpha(LinearModel):
         alphas, ratios = self._alphas(), self._l1_ratios()
         for ratio in ratios:
             self._options(l1_ratio=ratio)  # so that none is refused after the others' fits
-        splits = list(check_cv(self._cv(y), y, classifier=is_classifier(self)).split(X, y, others["groups"]))
+        splits = list(self._splitter(y, others["groups"]).split(X, y, others["groups"]))
         if not splits:
             raise ValueError("cv gave no splits")
         self._check_room(outputs, len(splits))
@@ -100,7 +111,8 @@ class ChosenAlpha(LinearModel):
         ):
             folds = make_folds(task, splits)
             searches = [Search(task, ratio, alphas, n_jobs, bar) for ratio in ratios]
-            warn_once([each for k, search in enumerate(searches) for each in search.run(folds, searches[k + 1 :])])
+            complaints = [each for k, search in enumerate(searches) for each in search.run(folds, searches[k + 1 :])]
+            warn_once([] if task.is_covered else complaints)
             self._choose(task, searches, next((fold.refusal for fold in folds if fold.refusal), None))
             self._describe(searches)
             del folds
@@ -117,7 +129,7 @@ class ChosenAlpha(LinearModel):
         advice = [next(search for search in searches if search.l1_ratio == chosen.l1_ratio).advice()]
         if len(verdict.trials) > 1 and not self.standardize and self.penalty_factor is None:
             advice.append(uneven_columns(task.data))
-        for message in filter(None, advice):
+        for message in filter(None, [] if task.is_covered else advice):
             checks.warn(message)
 
     def _describe(self, searches: Sequence[Search]) -> None:

@@ -11,6 +11,7 @@ n_jobs : int, optional
 prune : float
     If above 0, weights smaller than this are dropped as each output is fitted, and `coef_` is a sparse matrix. It
     lets thousands of labels fit in memory. `objective_` and `gap_` are those of the model before pruning.
+    With `standardize`, it applies to the weights of the standardised columns.
 warm_start : bool
     Whether to start from the last fit.
 class_weight : dict or "balanced", optional
@@ -24,7 +25,8 @@ alphas : int or array-like
     The values to try, or how fine a search to make. With a count, the held-out loss steers the search along a grid
     that the data sets, and at most twice that many are tried.
 cv : int, splitter or iterable, optional
-    Any that scikit-learn takes. The default is five folds, or fewer for very few rows, stratified for classes.
+    A number of folds, shuffled by `random_state` and stratified for classes; or any scikit-learn splitter, which is
+    used as it is. The default is five folds, or fewer for very few rows.
 scoring : str or callable, optional
     Any scikit-learn scorer; higher is better. The default is `score`, and then the held-out loss decides among the
     alphas that it cannot tell apart.
@@ -66,7 +68,7 @@ converged_ : ndarray of shape (n_fits,)
 history_ : list of ndarray
     Each fit's checks, as in `Result`.
 gap_kind_ : {"duality", "residual"}
-    "residual" if there is no penalty: the gap then bounds nothing.
+    "residual" if too many weights have no penalty: the gap then bounds nothing.
 n_features_in_ : int
     The width of X.
 feature_names_in_ : ndarray of shape (n_features,)
@@ -86,7 +88,7 @@ _FIT = """
 y : array-like of shape (n_samples,) or (n_samples, n_outputs)
     A class or a number for each row; or a column, dense or sparse, for each 0/1 label or each target.
 groups : array-like of shape (n_samples,), optional
-    For a splitter that keeps groups of rows together.
+    Rows of one group stay in one fold, unless `cv` is a splitter that decides otherwise.
 **metadata : dict
     What scikit-learn's callbacks have asked for, if its metadata routing is on.
 """

@@ -200,7 +200,7 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
             **self._point(results),
             **{f"{name}_": np.array([getattr(result, name) for result in results]) for name in names},
             "history_": [result.history for result in results],
-            "gap_kind_": results[0].gap_kind,
+            "gap_kind_": "residual" if any(result.gap_kind == "residual" for result in results) else "duality",
         }
 
     def _margins(self, X: MatrixLike, offset: Any) -> Array:

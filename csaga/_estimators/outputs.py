@@ -12,6 +12,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 
 from csaga._base.quiet import quietly
 from csaga._base.threads import cancelled_by, current_stops, thread_count, usable_cores
+from csaga._base.types import Array
 from csaga._problem.data import Data, is_dask
 from csaga._problem.problem import Problem
 from csaga._solver.fit import Outcome
@@ -119,14 +120,26 @@ def _fit_group(
     problems = [outputs.problem(k, data, own, offset) for k, own, _ in members]
     starts, names = [_dense(start) for _, _, start in members], [outputs.name(k) for k, _, _ in members]
     outcomes = Group(problems, options, starts, names).fit(options[0].alpha, bar)
-    return [outcome._replace(result=_pruned(outcome.result, prune)) for outcome in outcomes] if prune else outcomes
+    if not prune:
+        return outcomes
+    pairs = zip(outcomes, problems, strict=True)
+    return [outcome._replace(result=_pruned(outcome.result, _least(problem.data, prune))) for outcome, problem in pairs]
+
+
+def _least(data: Data, prune: float) -> float | Array:
+    """The smallest weight to keep in each of the caller's columns. A standardised column's is in its own units."""
+    if data.scale is None:
+        return prune
+    least = np.full(data.width, prune)
+    least[slice(None) if data.columns is None else data.columns] /= data.scale
+    return least
 
 
 def _dense(start: Any) -> Any:
     return (start[0].toarray(), start[1]) if isinstance(start, tuple) and sp.issparse(start[0]) else start
 
 
-def _pruned(result: Result, least: float) -> Result:
+def _pruned(result: Result, least: float | Array) -> Result:
     coef = np.atleast_2d(result.coef)
     rows, columns = np.divmod(np.flatnonzero((coef >= least) | (coef <= -least)), coef.shape[1])
     kept = sp.csr_matrix((coef[rows, columns], columns, rows.searchsorted(np.arange(len(coef) + 1))), coef.shape)

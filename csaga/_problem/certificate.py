@@ -17,6 +17,7 @@ from csaga._problem.spread import Kept, Spread
 
 # If X'd is known, only every 13th row makes up the intercept's balance, so that correcting X'd costs little.
 _BALANCING_STRIDE = 13
+_CHEAP_PINNING = 2**27  # multiply-adds in each check
 _MOST_STRAIN = 0.01  # the share by which those rows may shrink
 
 
@@ -37,11 +38,12 @@ class Bound(NamedTuple):
 
 
 def gap_kind(problem: Problem) -> str:
-    penalty = problem.penalty
-    if penalty.alpha == 0:
-        return "residual"
-    n_free = 0 if penalty.unpenalised is None else int(np.count_nonzero(penalty.unpenalised))
-    is_provable = n_free == 0 or (fits_budget(problem, n_free) and n_free < problem.data.n_columns)
+    free, data = problem.free_columns, problem.data
+    n_free = 0 if free is None else int(np.count_nonzero(free))
+    is_provable = n_free == 0 or fits_budget(problem, n_free)
+    if n_free == data.n_columns and problem.loss.is_smooth and not problem.is_smoothed:
+        # Without a kink the residual is a fair guide, so a proof must be cheap.
+        is_provable &= n_free < data.n_rows - 1 and data.n_rows * (n_free * problem.n_outputs) ** 2 <= _CHEAP_PINNING
     return "duality" if is_provable else "residual"
 
 
@@ -49,7 +51,7 @@ def lower_bound(
     problem: Problem, point: Array, guess: Spread, gradient: Array | None = None, pinned: Array | None = None
 ) -> Bound:
     """`gradient` is the guess's own, if known. `pinned` marks columns whose penalty cannot absorb their rounding."""
-    if (free := problem.penalty.unpenalised) is not None:
+    if (free := problem.free_columns) is not None:
         pinned = free if pinned is None else pinned | free
     allowance = 0.0
     if pinned is not None and pinned.any():

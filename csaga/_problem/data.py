@@ -64,6 +64,7 @@ class Data:
     centre: Array | None = None
     scale: Array | None = None
     _statistics: dict[bool, ColumnStatistics] = field(default_factory=dict, init=False, repr=False)
+    known_redundant: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)  # see free_columns.py
 
     @property
     def n_rows(self) -> int:
@@ -93,6 +94,10 @@ class Data:
 
     def per_row(self, name: str, values: Any, non_negative: bool = False) -> Spread:
         return self.blocks.map(_arranged, self.source.locate(name, values, non_negative))
+
+    def row_numbers(self) -> Spread:
+        """The caller's."""
+        return self.per_row("rows", np.arange(self.n_rows))
 
     def with_sample_weight(self, sample_weight: Any) -> "Data":
         """One number stands for equal weights, as in scikit-learn. Those change no mean."""

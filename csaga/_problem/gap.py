@@ -14,7 +14,7 @@ from csaga._problem.problem import Problem
 from csaga._problem.spread import Spread
 
 NO_BOUND = Bound(0.0)  # no objective is negative
-_ZERO_OBJECTIVE = 1e-20  # as a share of the loss's scale
+_ZERO_OBJECTIVE, _EXACT_FIT = 1e-20, 1e-10  # as shares of the loss's scale
 _RUNNING_ROUNDING = 1e-11  # the relative error of a sum of some billions of terms
 _NEGLIGIBLE = 1 / 30  # of the gap: an allowance above this is worth a pass to avoid
 
@@ -42,7 +42,7 @@ class Checked:
 
 def check(at: Evaluation, guess: Guess | None = None, earlier: Bound = NO_BOUND, tol: float = 0.0) -> Checked:
     """By default the guess is the point's own derivatives. A proof within `tol` is not sharpened."""
-    if gap_kind(at.problem) == "residual" or not math.isfinite(at.objective):
+    if gap_kind_at(at) == "residual" or not math.isfinite(at.objective):
         return with_bound(at)
     bound = _bound(at, guess, tol)
     return with_bound(at, better(bound, earlier), bound.gradient)
@@ -52,8 +52,20 @@ def with_bound(at: Evaluation, bound: Bound = NO_BOUND, dual_gradient: Array | N
     """For a bound that was proved elsewhere."""
     if not math.isfinite(at.objective):
         return Checked(at, bound, math.inf, dual_gradient)
-    gap = gap_to(at, bound.value) if gap_kind(at.problem) == "duality" else _residual(at)
+    if gap_kind_at(at) == "residual":
+        return Checked(at, bound, _residual(at), dual_gradient)
+    gap = gap_to(at, bound.value)
+    if at.problem.is_plain_estimate and gap < 1:  # its users read the weights, which a gap fixes only to its root
+        gap = max(gap, min(_residual(at), 1.0))
     return Checked(at, bound, gap, dual_gradient)
+
+
+def gap_kind_at(at: Evaluation) -> str:
+    """An exact fit leaves only rounding, of which no share can be proved."""
+    problem = at.problem
+    if problem.is_plain_estimate and problem.loss.reaches_zero and at.objective <= _EXACT_FIT * _scale(problem):
+        return "residual"
+    return gap_kind(problem)
 
 
 def retargeted(old: Checked, problem: Problem) -> Checked:
@@ -67,16 +79,36 @@ def better(latest: Bound, earlier: Bound) -> Bound:
 
 
 def gap_to(at: Evaluation, bound: float) -> float:
-    problem = at.problem
-    zero = _ZERO_OBJECTIVE * problem.loss.scale(problem.totals, null_loss(problem))
-    return duality.relative_gap(at.objective, min(bound, at.objective) - _rounding(at), zero)
+    """Outliers' constant part of the objective does not count in its size. That only makes a gap larger."""
+    gap, outliers = relative_gap(at, bound), at.problem.outliers
+    return gap if outliers is None else min(gap * max(at.objective / outliers.scale, 1.0), 1.0)
+
+
+def relative_gap(at: Evaluation, bound: float) -> float:
+    return duality.relative_gap(at.objective, min(bound, at.objective) - _rounding(at), _zero(at.problem))
+
+
+def _zero(problem: Problem) -> float:
+    """An objective below this is measured against it instead, so that an optimum of zero can converge."""
+    loss = problem.loss
+    if problem.penalty.alpha > 0:
+        return _ZERO_OBJECTIVE * _scale(problem)
+    if loss.is_of_residual and not loss.is_smooth:  # an exact fit leaves the residuals' rounding, and not its square
+        return _EXACT_FIT * _scale(problem)
+    return _ZERO_OBJECTIVE * _scale(problem) if loss.reaches_zero else 0.0
+
+
+def _scale(problem: Problem) -> float:
+    return (
+        problem.loss.scale(problem.totals, null_loss(problem)) if problem.outliers is None else problem.outliers.scale
+    )
 
 
 def _rounding(at: Evaluation) -> float:
     """Of the objective."""
     problem = at.problem
     doubt = 2 * EPSILON * problem.loss.rounding(problem.totals, at.loss) + intercept_rounding(at)
-    if at.objective > 0 and not problem.loss.is_smooth:  # at a kink, a margin's rounding counts in full
+    if not (_is_exactly_zero(at) or problem.loss.is_smooth):  # at a kink, a margin's rounding counts in full
         terms = math.sqrt(problem.data.row_sizes.mean) * np.abs(at.point[:-1]).max()
         if 2 * EPSILON * terms > NOISE * at.objective:  # that bound is rough, but saves a pass
             terms = math.sqrt(problem.data.statistics(False).mean_square @ at.point[:-1, 0] ** 2)
@@ -84,10 +116,15 @@ def _rounding(at: Evaluation) -> float:
     return doubt
 
 
+def _is_exactly_zero(at: Evaluation) -> bool:
+    """Weights that bring every residual within epsilon may have done so only by rounding."""
+    return at.objective == 0 and not (at.problem.loss.dead and at.point[:-1].any())
+
+
 def intercept_rounding(at: Evaluation) -> float:
     """What the objective can lose when the intercept takes back the targets' shift and the columns' centres."""
     problem, centre = at.problem, at.problem.data.scaled_centre
-    if at.objective == 0 or (centre is None and problem.shift == 0):
+    if _is_exactly_zero(at) or (centre is None and problem.shift == 0):
         return 0.0
     size = abs(problem.shift) + (0.0 if centre is None else float((np.abs(centre) @ np.abs(at.point[:-1])).max()))
     error = EPSILON * size if centre is not None else np.spacing(size) / 2

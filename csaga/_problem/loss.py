@@ -31,6 +31,7 @@ class Loss:
     is_classification: ClassVar[bool] = False
     is_of_residual: ClassVar[bool] = True  # it depends on margin - y alone
     has_log_link: ClassVar[bool] = False
+    reaches_zero: ClassVar[bool] = True  # at a finite margin
     predicts_mean: ClassVar[bool] = True  # or nearly, so that R2 can judge it
 
     @property
@@ -40,6 +41,16 @@ class Loss:
     @property
     def is_quadratic(self) -> bool:
         return self.low == -np.inf and self.high == np.inf and self.dead == 0
+
+    @property
+    def has_linear_tails(self) -> bool:
+        """Whether a far target pulls no harder than a near one."""
+        return self.is_of_residual and self.high < math.inf
+
+    @property
+    def tail_start(self) -> float:
+        """The residual from which it is linear, if it has such tails."""
+        return self.dead + self.high / self.curvature
 
     @property
     def longest_wait(self) -> int:

@@ -74,7 +74,7 @@ class LogLoss(MarginLoss):
 
     family = 0
     longest_wait = 8  # its curvature fades gradually, so a flat row is far from mattering
-    has_straight_parts = False
+    has_straight_parts = reaches_zero = False
 
     def null_curvature(self, totals: Array) -> float:
         return max(float(totals[:-1].min() / totals[:-1].sum()), 1e-12) if len(totals) == 3 else math.inf

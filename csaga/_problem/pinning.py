@@ -18,6 +18,8 @@ _MOST_COEFFICIENTS = 1000  # a dense system of this size is solved
 _LARGEST_BLOCK = 2**27  # numbers in the dense copy of the pinned columns
 _RANK_CUT = 3e-15  # singular values below this share of the largest are rounding
 _SUM_ROUNDING = 1e-12  # of a sum, as a share of its terms' sizes
+_SHIFT_ROUNDING = 3e-15  # of a correction, as a share of the dual point's norm
+_NEAR_THE_END = 1e-8  # of an entry's range
 _CORRECTIONS = 4
 
 
@@ -34,7 +36,8 @@ def pin(problem: Problem, point: Array, guess: Spread, columns: Array) -> tuple[
     if not np.isfinite(stacked).all():
         return None
     # An orthonormal basis sees the difference of nearly equal columns, which their Gram matrix would round away.
-    norms = np.maximum(np.linalg.norm(stacked, axis=0), 1e-300)
+    norms = np.linalg.norm(stacked, axis=0)
+    norms[norms == 0] = np.inf  # none of its rows can move
     _, singular, directions = np.linalg.svd(stacked / norms, full_matrices=False)
     rank = np.count_nonzero(singular > _RANK_CUT * np.sqrt(len(places)) * singular[0])
     basis = directions[:rank].T / singular[:rank] / norms[:, None]
@@ -71,7 +74,10 @@ def _prepare(shard: Shard, guess: Array, columns: Array, has_intercept: bool) ->
     if has_intercept:
         block = np.column_stack([block, np.ones(len(block))])
     room = _room(shard, dual)
-    if shard.n_outputs > 1:
+    if shard.n_outputs == 1:  # at a kink, a level's rows may all belong at the ends of their range, and cancel exactly
+        dual = passes.within_range(shard.view, np.where(room < _NEAR_THE_END * np.abs(dual), 2 * dual, dual))
+        room = _room(shard, dual)
+    else:
         room = room * np.maximum(1 - room / np.maximum(shard.weight_column, 1e-300), 0)
     triangle: Any = np.linalg.qr(np.sqrt(room.sum(axis=1, keepdims=True)) * block, mode="r")
     return Kept(dual), Kept(block), [triangle]
@@ -98,5 +104,6 @@ def _shifted(shard: Shard, dual: Array, white: Array, room: Array, shift: Array)
     if shard.n_outputs > 1:
         moves -= (room * moves).sum(axis=1, keepdims=True) / np.maximum(shard.weight_column, 1e-300)
     moved = dual - room * moves
-    moved[np.abs(moved) < _SUM_ROUNDING * np.abs(dual)] = 0  # all that is left of such an entry is rounding
+    # All that is left of such an entry is rounding. A level with one row needs an exact zero.
+    moved[np.abs(moved) < np.maximum(_SUM_ROUNDING * np.abs(dual), _SHIFT_ROUNDING * np.linalg.norm(dual))] = 0
     return Kept(passes.within_range(shard.view, moved))

@@ -46,6 +46,15 @@ class Shard:
 
 
 @dataclass(frozen=True)
+class Outliers:
+    """See outliers.py."""
+
+    centre: float  # of the targets, less any offsets
+    cap: float  # those that are farther from it are outliers
+    scale: float  # the null model's loss if they were no farther: a gap is measured against at most this
+
+
+@dataclass(frozen=True)
 class Problem:
     data: Data
     shards: Spread
@@ -56,6 +65,8 @@ class Problem:
     shift: float = 0.0  # taken from the targets, and owed to the intercept
     known: dict[str, float] = field(default_factory=dict)  # of the targets alone, so related problems share it
     given_bounds: Array | None = None  # in the caller's units
+    outliers: Outliers | None = None
+    is_smoothed: bool = False  # it stands in for a problem whose loss has a kink
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -88,6 +99,16 @@ class Problem:
     def mean_smoothness(self) -> float:
         """The mean Lipschitz constant of a row's loss gradient in the coefficients."""
         return self.curvature * self.data.row_sizes.mean
+
+    @property
+    def is_plain_estimate(self) -> bool:
+        """Whether it has no penalty and no kink, so that its gradient is a fair guide to its error."""
+        return self.penalty.alpha == 0 and self.loss.is_smooth and not self.is_smoothed
+
+    @property
+    def free_columns(self) -> Array | None:
+        """Marks those without a penalty."""
+        return np.ones(self.data.n_columns, bool) if self.penalty.alpha == 0 else self.penalty.unpenalised
 
     def null_point(self) -> Array:
         point = np.zeros(self.shape)
@@ -160,14 +181,14 @@ def make_problem(
         raise ValueError("offset needs a loss with one output; the multinomial loss has one for each class")
     shift = None
     if may_shift and loss.is_of_residual:
-        shift = float(np.median(data.blocks.map(_middle_target, y, offset))) * penalty.fit_intercept
+        shift = float(np.median(data.blocks.map(middle_target, y, offset))) * penalty.fit_intercept
     shards, totals = data.blocks.map(_make_shard, y, offset, loss, classes, shift)
     n_outputs = 1 if classes is None else len(classes)
     own = penalty.in_units(data.scale)
     return Problem(data, shards, n_outputs, loss, own, totals / data.n_rows, shift or 0.0, {}, penalty.bounds)
 
 
-def _middle_target(block: Block, y: Array, offset: Array | None) -> list[float]:
+def middle_target(block: Block | Shard, y: Array, offset: Array | None) -> list[float]:
     residual = y if offset is None else y - offset
     residual = residual if block.weight is None else residual[block.weight > 0]
     sample = np.sort(residual[:: 1 + len(residual) // 100])

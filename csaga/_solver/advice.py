@@ -1,4 +1,4 @@
-"""Says why a fit fell short, and what would help."""
+"""Says why a fit fell short or is of no use, and what would help."""
 
 import math
 from collections.abc import Sequence
@@ -7,22 +7,67 @@ import numpy as np
 
 from csaga._base import checks
 from csaga._problem.evaluation import Evaluation
+from csaga._problem.free_columns import has_no_optimum
 from csaga._problem.gap import intercept_rounding
+from csaga._problem.outliers import outlying_rows
+from csaga._problem.problem import Problem, Shard
 from csaga._solver.options import Options
 from csaga._solver.result import Result
 from csaga._solver.runner import Solver
 
 _CANCELLING = 1e4  # a column's terms this many times the margins' size lose the digits that a proof needs
 _ROUNDING_GAP = 1e-12  # a gap this small needs no column to explain it
+_NAMED_ROWS = 5
 _STUCK = "Neither epochs nor Newton steps gain any more, so the model may be poor. Rescale X, or raise alpha."
 
 
-def complaint(result: Result, answer: Evaluation, options: Options, solver: Solver) -> str:
+def complaint(result: Result, answer: Evaluation, options: Options, solver: Solver) -> str | None:
+    if has_no_optimum(answer):
+        rows = "classes are separable" if answer.problem.loss.is_classification else "targets of zero are separable"
+        return (
+            f"There is no finite optimum: some {rows}, so weights grow for as long as the fit runs. Set alpha above 0."
+        )
+    if result.converged:
+        return covered_by_epsilon(answer.problem)
+    return _shortfall(result, answer, options, solver)
+
+
+def covered_by_epsilon(problem: Problem) -> str | None:
+    """Says if the loss sees no difference between the targets."""
+    if not problem.loss.dead:
+        return None
+    ends = problem.shards.map(_target_range)
+    needed = (max(ends) - min(ends)) / 2 if problem.penalty.fit_intercept else max(max(ends), -min(ends))
+    if not 0 < needed <= problem.loss.dead:
+        return None
+    return (
+        f"epsilon={problem.loss.dead:g} covers all the targets, which are within {needed:.3g} of a constant, so the "
+        "best model is empty. Lower epsilon, or rescale y."
+    )
+
+
+def _target_range(shard: Shard) -> list[float]:
+    targets = (shard.y if shard.offset is None else shard.y - shard.offset)[shard.weight_column[:, 0] > 0]
+    return [targets.min(), targets.max()] if len(targets) else []
+
+
+def _outliers(problem: Problem) -> str:
+    rows = outlying_rows(problem)
+    named = ", ".join(map(str, rows[:_NAMED_ROWS])) + (
+        f" and {len(rows) - _NAMED_ROWS} more" * (len(rows) > _NAMED_ROWS)
+    )
+    return f"y is very far from the other targets in row{'s' * (len(rows) > 1)} {named}. If that is a code, drop it."
+
+
+def _shortfall(result: Result, answer: Evaluation, options: Options, solver: Solver) -> str:
+    outliers = "" if answer.problem.outliers is None else f" {_outliers(answer.problem)}"
     measure = "duality gap" if result.gap_kind == "duality" else "optimality residual (gap)"
     shortfall = f"the {measure} is {result.gap:.2e}, above tol={options.tol:g}"
     if solver.is_stalled:
         is_rounding = solver.is_at_rounding or result.gap < _ROUNDING_GAP
         cause = _rounding(result, answer, options) if is_rounding else _STUCK
+        if outliers and result.gap >= _ROUNDING_GAP:
+            cause = f"Rounding prevents a proof:{outliers}"
         return f"csaga stopped after {result.n_iter} iterations: {shortfall}. {cause}"
     if not options.is_automatic:
         remedy = "Use step_size='auto' with method='auto', or raise max_iter."
@@ -30,7 +75,7 @@ def complaint(result: Result, answer: Evaluation, options: Options, solver: Solv
         remedy = "Without a penalty there may be no optimum: set alpha above 0, or raise max_iter."
     else:
         remedy = "Raise max_iter."
-    return f"csaga did not converge in {result.n_iter} epochs: {shortfall}. {remedy}"
+    return f"csaga did not converge in {result.n_iter} epochs: {shortfall}. {remedy}{outliers}"
 
 
 def _rounding(result: Result, answer: Evaluation, options: Options) -> str:

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 from csaga._base.blas import serial_blas
 from csaga._base.quiet import quietly
-from csaga._problem.certificate import gap_kind
-from csaga._problem.gap import Checked
+from csaga._problem.gap import Checked, gap_kind_at
 from csaga._problem.problem import Problem
 from csaga._solver.advice import complaint
 from csaga._solver.automatic.driver import Automatic
@@ -25,7 +24,7 @@ _BOUNCING = 10  # times the first objective: a loss with a bounded slope never o
 
 class Outcome(NamedTuple):
     result: Result
-    complaint: str | None  # the warning to give if the gap was not met
+    complaint: str | None  # the warning to give if the gap was not met, or the model is of no use
 
 
 @contextmanager
@@ -48,7 +47,7 @@ def make_result(
         *public_point(*problem.to_callers(answer.at.point)),
         objective=float(answer.objective),
         gap=float(answer.gap),
-        gap_kind=gap_kind(problem),
+        gap_kind=gap_kind_at(answer.at),
         converged=bool(answer.gap <= tol),
         n_iter=monitor.n_iter,
         step_size=float(step),
@@ -97,9 +96,9 @@ class Path:
             self._init = result = make_result(
                 answer, alpha, options.tol, solver.step_size, solver.method, monitor, solver.state()
             )
-            if options.tol == 0 or result.converged or monitor.is_stopped:
+            if options.tol == 0 or monitor.is_stopped:
                 return Outcome(result, None)
-            if isinstance(solver, Textbook):
+            if isinstance(solver, Textbook) and not result.converged:
                 solver.refuse_growth(answer.at, _BOUNCING)
             return Outcome(result, complaint(result, answer.at, options, solver))
 

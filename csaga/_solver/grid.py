@@ -6,36 +6,81 @@ import numpy as np
 
 from csaga._base.checks import LARGEST_VALUE
 from csaga._base.types import Array
-from csaga._problem.evaluation import null_loss
-from csaga._problem.problem import Problem
-from csaga._solver.fit import numerics
+from csaga._problem.evaluation import evaluate, null_loss
+from csaga._problem.gap import Checked
+from csaga._problem.outliers import clipped
+from csaga._problem.problem import Problem, Shard
+from csaga._solver.fit import numerics, with_alpha
 from csaga._solver.methods import make_solver
 from csaga._solver.monitor import Monitor
 from csaga._solver.options import Options
+from csaga._solver.result import Start
 
 SMALLEST_L1_RATIO = 0.01  # L2 zeroes nothing, so its path starts where this much L1 would
 _MARGIN = 1e-4  # covers the null fit's own error
-_MOST_STEPS = 100
+_NULL_TOL, _MOST_STEPS = 1e-12, 100
+_RATIO_TOL, _RATIO_MARGIN, _MOST_RATIO_FITS = 1e-7, 0.005, 8
 _L1_DEPTH, _L2_DEPTH = 1e-3, 1e-5  # the range that a grid's count of alphas would cover
 _LET_GO = 0.05  # times what holds a column: below this, the penalty hardly does
 
 
-def zeroing_l1(problem: Problem) -> float:
-    """The smallest L1 penalty at which every penalised coefficient is zero."""
-    return float(_null_slopes(problem).max(initial=0.0)) * (1 + _MARGIN) or 1.0
+def null_fit(problem: Problem) -> Checked:
+    """The best model in which no penalised weight moves."""
+    with numerics(problem):
+        return _fit(replace(problem, penalty=problem.penalty.holding()), _NULL_TOL)
 
 
-def _null_slopes(problem: Problem) -> Array:
-    """The L1 penalty that would just hold each penalised column at zero, while all the others are."""
-    penalty = problem.penalty
+def _fit(problem: Problem, tol: float, start: Array | None = None) -> Checked:
+    solver = make_solver(problem, Options(tol=tol), None if start is None else Start(start))
+    return solver.run(Monitor(problem, _MOST_STEPS))
+
+
+def zeroing_l1(problem: Problem, is_exact: bool = True) -> float:
+    """The smallest L1 penalty at which every penalised coefficient is zero. Unless `is_exact`, perhaps a larger one."""
+    null, penalty = null_fit(problem), problem.penalty
     factor = penalty.factors(problem.data.n_columns)[:, 0]
     with numerics(problem):
-        held = replace(problem, penalty=penalty.holding())
-        null = make_solver(held, Options(tol=1e-12)).run(Monitor(held, _MOST_STEPS))
         gradient = null.at.gradient if null.dual_gradient is None else null.dual_gradient
-        pulls = penalty.nonsmooth(problem.shape).pull(gradient)
-        slopes = np.maximum(pulls, 0).max(axis=1)
-    return slopes[factor > 0] / factor[factor > 0]
+        pulls = np.maximum(penalty.nonsmooth(problem.shape).pull(gradient), 0).max(axis=1)
+        enough = float((pulls[factor > 0] / factor[factor > 0]).max(initial=0.0)) * (1 + _MARGIN)
+        if enough and is_exact and _has_ties(null) and not penalty.excludes_zero:
+            return _smallest_l1(clipped(problem), null.at.point, enough)
+    return enough or 1.0
+
+
+def _has_ties(null: Checked) -> bool:
+    """Whether more rows sit at the loss's kink than it takes to fix the null model. Its gradient is then not unique."""
+    problem, dual = null.at.problem, null.bound.dual
+    if problem.loss.is_smooth or dual is None:
+        return False
+    n_fixed = problem.penalty.fit_intercept + np.count_nonzero(
+        problem.penalty.factors(problem.data.n_columns)[:-1] == 0
+    )
+    return bool(problem.shards.map(_n_at_kink, dual) > n_fixed)
+
+
+def _n_at_kink(shard: Shard, dual: Array) -> int:
+    return int(
+        np.count_nonzero(shard.loss.dual_room(shard.y, shard.weight_column, dual) > _MARGIN * shard.weight_column)
+    )
+
+
+def _smallest_l1(problem: Problem, null: Array, enough: float) -> float:
+    """It is the most that any point lowers the loss for each unit of its norm (Dinkelbach 1967).
+
+    A fit below it finds a point with a higher ratio than its own alpha. The loss is piecewise linear, so a few will do.
+    """
+    unit, first_loss = problem.penalty.at(1.0, 1.0), evaluate(problem, null).loss
+    alpha, has_moved = enough / 2, False
+    for _ in range(_MOST_RATIO_FITS):
+        found = _fit(with_alpha(problem, alpha, 1.0), _RATIO_TOL, null).at
+        if found.objective < first_loss * (1 - _RATIO_TOL) and (norm := unit.value(found.point)) > 0:
+            alpha, has_moved = (first_loss - found.loss) / norm * (1 + _RATIO_MARGIN), True
+        elif has_moved:
+            break
+        else:
+            alpha /= 4
+    return min(alpha, enough) if has_moved else enough
 
 
 @dataclass(frozen=True)
@@ -49,6 +94,7 @@ class Span:
 
 
 def span_of(problem: Problem, l1_ratio: float) -> Span:
+    problem = clipped(problem)
     with numerics(problem):
         factor = problem.penalty.factors(problem.data.n_columns)[:-1, 0]
         squares = problem.data.statistics(problem.penalty.fit_intercept).mean_square
@@ -64,4 +110,4 @@ def span_of(problem: Problem, l1_ratio: float) -> Span:
         released = _LET_GO * float(np.median(own))
     if l1_ratio < SMALLEST_L1_RATIO:
         return Span(min(float(sizes.sum()), LARGEST_VALUE), released, holds, _L2_DEPTH)
-    return Span(min(zeroing_l1(problem) / l1_ratio, LARGEST_VALUE), released, holds, _L1_DEPTH)
+    return Span(min(zeroing_l1(problem, is_exact=False) / l1_ratio, LARGEST_VALUE), released, holds, _L1_DEPTH)

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from csaga._problem.gap import Checked
+from csaga._base.types import Array
+from csaga._problem.evaluation import evaluate
+from csaga._problem.gap import Checked, with_bound
 from csaga._problem.problem import Problem
 from csaga._solver import settings
+from csaga._solver.advice import covered_by_epsilon
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.epochs.panel import N_LANES, Panel, suits_panel
 from csaga._solver.check_schedule import CheckSchedule
@@ -34,6 +37,7 @@ class Group:
         self._may_share = len(problems) >= settings.FEWEST_LANES and all(own.callback is None for own in options)
         # Each set of weights has a standardised matrix of its own.
         self._may_share &= all(problem.data.scale is problems[0].data.scale for problem in problems)
+        self._may_share &= all(problem.outliers is None for problem in problems)
 
     @property
     def is_light(self) -> bool:
@@ -58,17 +62,21 @@ class Group:
     def _fit_together(self, problems: Sequence[Problem], alpha: float, bar: Bar) -> list[Outcome]:
         """An output that the panel does not prove goes on alone."""
         options, tol = self._options, self._options.tol
+        starts: list[Array | None] = [None] * len(problems)
         if self._panel is None:
-            starts = [starting_point(init, problem) for init, problem in zip(self._inits, problems, strict=True)]
-            self._panel = Panel(problems, [None if start is None else start.point for start in starts])
+            given = [starting_point(init, problem) for init, problem in zip(self._inits, problems, strict=True)]
+            starts = [None if start is None else start.point for start in given]
+            self._panel = Panel(problems, starts)
         panel, monitors = self._panel, [path.monitor(own, bar) for path, own in zip(self._paths, problems, strict=True)]
         panel.retarget(problems)
         answers, outcomes = self._run(panel, problems[0], monitors), []
         method = "point-saga" if options.method == "auto" else options.method
-        for answer, monitor, path in zip(answers, monitors, self._paths, strict=True):
+        for k, (answer, monitor, path) in enumerate(zip(answers, monitors, self._paths, strict=True)):
+            if (start := starts[k]) is not None and not answer.objective <= panel.first_objectives[k]:
+                answer = with_bound(evaluate(problems[k], start), answer.bound)
             if answer.gap <= tol:
                 result = make_result(answer, alpha, tol, panel.step_size, method, monitor, State(epochs=self._epochs))
-                outcomes.append(Outcome(result, None))
+                outcomes.append(Outcome(result, covered_by_epsilon(answer.at.problem)))
                 path.restart(result)
             else:
                 coef, intercept = answer.at.problem.to_callers(np.nan_to_num(answer.at.point, posinf=0, neginf=0))
@@ -89,7 +97,7 @@ class Group:
             self._epochs, passes = self._epochs + 1, passes + share
             for k in lanes:
                 schedules[k].note_epoch(signals[k], share)
-            is_last = monitors[lanes[0]].is_last or passes >= settings.MOST_PANEL_EPOCHS
+            is_last = monitors[lanes[0]].needs_check or passes >= settings.MOST_PANEL_EPOCHS
             # A cheap epoch is a cheap way to be sure.
             is_due = all(schedules[k].is_due(caution=share**-2) for k in lanes) and not panel.is_settling
             found = dict(zip(lanes, panel.check(lanes), strict=True)) if is_due or is_last else {}

@@ -1,12 +1,15 @@
 """Chooses the solver for a method and a step size."""
 
 import math
+from functools import partial
 
 from csaga._base import checks
+from csaga._base.types import Array
 from csaga._problem.problem import Problem
 from csaga._problem.theorem import Constants
 from csaga._solver.automatic.augmented_lagrangian import AugmentedLagrangian
-from csaga._solver.automatic.driver import Driver
+from csaga._solver.automatic.clipping import Clipping
+from csaga._solver.automatic.driver import Automatic, Driver
 from csaga._solver.automatic.start import finite_start
 from csaga._solver.full_gradient import Spectral
 from csaga._solver.options import Options
@@ -27,7 +30,8 @@ def _solver(problem: Problem, options: Options, start: Start | None) -> Solver:
         point = None if start is None else start.point
         if problem.penalty.excludes_zero and problem.loss.has_log_link:
             point = finite_start(problem, point)
-        return (Driver if problem.loss.is_smooth else AugmentedLagrangian)(problem, method, point, tol)
+        make = partial(_automatic, method)
+        return make(problem, point, tol) if problem.outliers is None else Clipping(problem, make, point, tol)
     if method != "gd" and not problem.penalty.is_elastic_net:
         name = "bounds" if problem.penalty.groups is None else "feature_groups or group_outputs"
         raise ValueError(
@@ -46,6 +50,10 @@ def _solver(problem: Problem, options: Options, start: Start | None) -> Solver:
     if method == "finito":  # its step acts through a mean of n points
         first_step = 1 / (1 / (first_step * n_rows) + problem.penalty.largest_l2) / 2
     return Backtracking(lambda step, at: _textbook(problem, method, step, at, tol), first_step, start)
+
+
+def _automatic(method: str, problem: Problem, start: Array | None, tol: float) -> Automatic:
+    return (Driver if problem.loss.is_smooth else AugmentedLagrangian)(problem, method, start, tol)
 
 
 def _theorem_step(problem: Problem) -> float:

@@ -103,8 +103,8 @@ class Observer(ABC):
 
     @property
     @abstractmethod
-    def is_last(self) -> bool:
-        """Whether the iteration that is under way is."""
+    def needs_check(self) -> bool:
+        """Whether the iteration that is under way does, as the last one will."""
 
     @abstractmethod
     def report(self, step: Step, checked: Checked | None, point: Callable[[], Array], predicted_gap: float) -> None:
@@ -135,7 +135,7 @@ class Monitor(Observer):
         return self.is_stopped or self.n_iter >= self._max_iter
 
     @property
-    def is_last(self) -> bool:
+    def needs_check(self) -> bool:
         return self.n_iter + 1 >= self._max_iter
 
     def report(self, step: Step, checked: Checked | None, point: Callable[[], Array], predicted_gap: float) -> None:

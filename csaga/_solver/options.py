@@ -12,6 +12,7 @@ from csaga._base.types import Array, MatrixLike, cached
 from csaga._problem.data import Data, is_dask, local_data
 from csaga._problem.loss import Loss
 from csaga._problem.losses import make_loss
+from csaga._problem.outliers import with_outliers
 from csaga._problem.penalties.arguments import bound_ends, bounds_for, groups_for
 from csaga._problem.penalties.penalty import Penalty
 from csaga._problem.problem import Problem, make_problem
@@ -141,4 +142,4 @@ class Options:
             raise ValueError(
                 "group_outputs=True needs the multinomial loss: one fit of three or more classes with loss='log_loss'"
             )
-        return problem
+        return with_outliers(problem)

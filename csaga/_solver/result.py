@@ -46,7 +46,8 @@ class Result:
     gap : float
         A proved upper bound on ``(F - F*) / F``, where F* is the optimum.
     gap_kind : {"duality", "residual"}
-        "residual" if there is no penalty. The gap is then the largest violation of optimality, and bounds nothing.
+        "residual" if too many weights have no penalty. The gap is then the largest violation of optimality, and bounds
+        nothing.
     converged : bool
         Whether the gap is at most `tol`.
     n_iter : int

@@ -67,7 +67,7 @@ class Runner(Solver):
             self.advance(self.epochs)
             self.epochs += 1
             schedule.note_epoch(self.signal)
-            checked = self.check() if schedule.is_due() or monitor.is_last else None
+            checked = self.check() if schedule.is_due() or monitor.needs_check else None
             work = costs.PRODUCTS_IN_A_PASS * (1 + (checked is not None))
             step = Step("epoch", self.method, problem.n_weights, problem.data.n_rows, self.step_size, work=work)
             monitor.report(step, checked, self.point, schedule.predicted_gap)

@@ -19,6 +19,7 @@ TURN = 6  # iterations that show a rate: the first few say more of their start
 STAKE = 0.25  # a trial on a guess may cost this share of the leader's work: both of what it did, and has left to do
 CLEARLY = 1.5  # times the other phase's rate: measurements are noisy, and a switch has its own cost
 LONGEST_WAIT = 100  # epochs before a trial, however cheap they are: otherwise max_iter can end the fit
+HORIZON = 1000  # epochs: a rate that would need more counts as none, or they would use up max_iter
 
 # The columns that a fit reads.
 CENTRING_SAMPLE = 9  # rows, from which nearly constant columns are told
@@ -154,3 +155,6 @@ SHORT_HISTORY = 2**15  # numbers, which no scheduler minds keeping
 # A start within bounds that make an exponential loss explode.
 EXPLODED_LOSS = 1e3  # times the null model's
 START_TOL, MOST_START_STEPS = 1e-3, 50  # of the least squares that cancel the margins: any finite loss will do
+
+# Outliers.
+CAP_GROWTH = 30.0  # the first widening of a cap that a margin has neared

@@ -124,7 +124,8 @@ def solve_path(
         if alphas is None:
             count = checks.integer("n_alphas", n_alphas, at_least=1)
             ratio = checks.number("alpha_min_ratio", alpha_min_ratio, positive=True, at_most=1)
-            alphas = zeroing_l1(problem) / max(base.l1_ratio, SMALLEST_L1_RATIO) * np.geomspace(1, ratio, count)
+            top = zeroing_l1(problem, is_exact=base.l1_ratio >= SMALLEST_L1_RATIO)
+            alphas = top / max(base.l1_ratio, SMALLEST_L1_RATIO) * np.geomspace(1, ratio, count)
         return _along(Path(problem, base, init), alphas, base.verbose)
 
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import make_problem
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, RepeatedKFold, ShuffleSplit
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, RepeatedKFold, ShuffleSplit, StratifiedKFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import csaga
@@ -61,6 +61,8 @@ def test_scikit_learn_checks_at_the_defaults_and_on_longer_searches(estimator, c
 def test_fold_scores_equal_grid_searchs(kinds, y, options, scoring, cv):
     groups, options = np.arange(900) % 7 if isinstance(cv, GroupKFold) else None, {"tol": 1e-9, **options}
     ours = kinds[0](alphas=ALPHAS[::-1], cv=cv, scoring=scoring, **options).fit(X, y, groups=groups)
+    if isinstance(cv, int):
+        cv = (KFold if scoring == "r2" else StratifiedKFold)(cv, shuffle=True, random_state=0)
     peer = GridSearchCV(kinds[1](**options), {"alpha": ALPHAS}, cv=cv, scoring=scoring).fit(X, y, groups=groups)
     expected = [peer.cv_results_[f"split{k}_test_score"] for k in range(peer.n_splits_)]
     assert_allclose(ours.scores_.T, expected, atol=2e-4)

@@ -10,7 +10,7 @@ import sklearn
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LassoCV
 from sklearn.metrics import log_loss, roc_auc_score
-from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, cross_val_score
+from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, StratifiedKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -23,7 +23,8 @@ X, NOISE = np.random.default_rng(0).normal(size=(7000, 20)), np.random.default_r
 
 
 @pytest.mark.parametrize(
-    "seed", [3, 6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 2, 7, 8, 9, 10, 11, 12, 14))]
+    "seed",
+    [3, 6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 2, *range(7, 13), 14, *range(208, 216)))],
 )
 def test_it_chooses_as_well_as_an_exhaustive_grid(seed):
     assert search_study.excess(seed) <= 0.02
@@ -64,7 +65,8 @@ def test_a_fold_that_lacks_a_class_has_a_log_loss():
     rows = X[:103, :3] + 1.5 * np.eye(3)[y]
     model = SAGAClassifierCV(alphas=[0.1], scoring="neg_log_loss", tol=1e-10).fit(rows, y)
     scorer = lambda fit, rows, y: -log_loss(y, fit.predict_proba(rows), labels=[0, 1, 2])  # noqa: E731
-    expected = cross_val_score(SAGAClassifier(alpha=0.1, tol=1e-10), rows, y, scoring=scorer)
+    folds = StratifiedKFold(shuffle=True, random_state=0)
+    expected = cross_val_score(SAGAClassifier(alpha=0.1, tol=1e-10), rows, y, scoring=scorer, cv=folds)
     assert_allclose(model.scores_[0], expected, atol=1e-4)
     assert SAGAClassifierCV().fit(rows[:101], y[:101]).score(rows[:100], y[:100]) > 0.8  # one row of class 2
 
@@ -74,7 +76,7 @@ def test_a_fold_that_lacks_a_class_has_a_log_loss():
 def test_an_overflowing_prediction_loses_only_its_alpha(scoring):
     rows, y = X[:300, :5].copy(), np.random.default_rng(0).poisson(np.exp(X[:300, 0]))
     rows[-1, 0] = 999
-    model = SAGARegressorCV(loss="poisson", alphas=[1e4, 1e3, 0.01], scoring=scoring).fit(rows, y)
+    model = SAGARegressorCV(loss="poisson", alphas=[1e4, 1e3, 0.01], scoring=scoring, cv=KFold()).fit(rows, y)
     assert model.scores_[-1, -1] == -np.inf and np.isfinite(model.scores_[0]).all() and model.alpha_ > 1
 
 
@@ -89,7 +91,9 @@ def test_an_overflowing_prediction_loses_only_its_alpha(scoring):
 )
 def test_a_tie_hides_no_edge(scoring, alphas, expected):
     with pytest.warns(UserWarning, match=expected):
-        SAGAClassifierCV(alphas=alphas, scoring=scoring).fit(X[:400], X[:400, 0] + NOISE[:400] > 3)
+        SAGAClassifierCV(alphas=alphas, scoring=scoring, cv=StratifiedKFold()).fit(
+            X[:400], X[:400, 0] + NOISE[:400] > 3
+        )
 
 
 @pytest.mark.filterwarnings("error")

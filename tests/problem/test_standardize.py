@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import make_problem, solver_loss
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -61,7 +61,9 @@ def test_each_fold_is_scaled_by_its_own_training_rows(n_labels):
     X, y = sp.csr_array(sp.diags(np.linspace(1, 5, 900)) @ X), np.eye(4)[classes][:, :n_labels].squeeze()
     model = csaga.SAGARegressorCV(alphas=[3.0], cv=3, standardize=True, tol=1e-9).fit(X, y)
     pipeline = make_pipeline(StandardScaler(with_mean=False), csaga.SAGARegressor(alpha=3.0, tol=1e-9))
-    assert_allclose(model.scores_[0], cross_val_score(pipeline, X, y, cv=3), atol=1e-4)
+    assert_allclose(
+        model.scores_[0], cross_val_score(pipeline, X, y, cv=KFold(3, shuffle=True, random_state=0)), atol=1e-4
+    )
     assert_allclose(model.predict(X), pipeline.fit(X, y).predict(X), atol=1e-3)
 
 

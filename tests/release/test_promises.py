@@ -22,7 +22,8 @@ from release.record import (
     saved_models,
     saved_objects,
 )
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
+from sklearn.model_selection import check_cv
 
 import csaga
 
@@ -83,6 +84,8 @@ def test_a_saved_model_opens_whole(folder, name, suffix):
     predictions = load(folder / "predictions.json")[name]
     assert old.predict(X).tolist() == (pytest.approx(predictions) if "Regressor" in repr(old) else predictions)
     assert_equal(old.get_params(), new.get_params())
+    if hasattr(new, "cv"):  # up to 0.3, a number of folds took the rows in their order
+        new.cv = check_cv(new.cv, y, classifier=is_classifier(new))
     new.fit(X, y)
     assert sp.issparse(old.coef_) == sp.issparse(new.coef_)
     old, new = old.densify(), new.densify()

@@ -116,7 +116,7 @@ def test_uncentred_ridge_against_the_closed_form(alpha, convert, density, mode):
     centred = X - X.mean(axis=0)
     coef = np.linalg.solve(centred.T @ centred / 200 + alpha * np.eye(12), centred.T @ y / 200)
     result = csaga.solve(convert(X), y, loss="squared_error", alpha=alpha, **{**mode, "tol": 1e-11})
-    assert result.gap_kind == ("duality" if alpha else "residual")
+    assert result.gap_kind == "duality"
     assert_allclose(result.coef, coef, atol=1e-4)
     assert result.intercept == pytest.approx(y.mean() - X.mean(axis=0) @ coef, abs=1e-3)
 

@@ -63,6 +63,7 @@ def test_quantile_regression_matches_the_linear_programme(quantile, size, mode):
 
 @pytest.mark.parametrize("loss", ["epsilon_insensitive", "squared_epsilon_insensitive"])
 @pytest.mark.parametrize("epsilon", [0, 0.3, 100])
+@pytest.mark.filterwarnings("ignore:epsilon=100 covers")
 def test_support_vector_regression_on_text_matches_liblinear(loss, epsilon, mode):
     rows, signs = csaga.datasets.make_text_classification(600, 1500, words_per_row=30)
     y, problem = (

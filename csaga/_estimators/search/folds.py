@@ -5,21 +5,22 @@ import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.metrics import check_scoring
 
 from csaga._base import checks
-from csaga._base.types import Array
+from csaga._base.types import Array, cached
 from csaga._estimators.outputs import Outputs
+from csaga._estimators.search.held_out import HeldOut, Residuals
 from csaga._estimators.search.verdict import Trust
-from csaga._native.proof import passes
 from csaga._problem.data import Data
-from csaga._problem.design import make_design
-from csaga._problem.problem import Shard
+from csaga._problem.problem import Problem
+from csaga._solver.advice import covered_by_epsilon
 from csaga._solver.automatic.compact import may_copy
+from csaga._solver.grid import null_fit
 from csaga._solver.options import Options
 from csaga._solver.result import Result
 
@@ -37,46 +38,24 @@ class Task:
     options: Options
     data: Data
 
-    @property
+    @cached
+    def blank_problems(self) -> list[Problem]:
+        """Each output's targets, weights and loss on all the rows, without X."""
+        options = replace(self.options, order="cyclic", n_threads=1, **_NO_COLUMNS)
+        data = self.outputs.weighted(options.data(sp.csr_array((self.data.n_rows, 1)), self.weight))
+        return [self.outputs.problem(k, data, options, self.offset) for k in range(self.outputs.n_fits)]
+
+    @cached
     def trust(self) -> Trust:
         if self.model.scoring is not None:
             return Trust.EXACTLY
-        return Trust.BEYOND_NOISE if self.options.loss_object.predicts_mean else Trust.NEVER
+        has_outliers = any(problem.outliers is not None for problem in self.blank_problems)
+        return Trust.BEYOND_NOISE if self.options.loss_object.predicts_mean and not has_outliers else Trust.NEVER
 
-
-class Residuals(NamedTuple):
-    losses: Array  # each output's weighted sum
-    derivatives: Array  # a row for each held-out row
-
-
-class Judge:
-    """The training loss, with its class weights, on any rows."""
-
-    def __init__(self, task: Task) -> None:
-        options = replace(task.options, order="cyclic", n_threads=1, **_NO_COLUMNS)
-        data = task.outputs.weighted(options.data(sp.csr_array((task.data.n_rows, 1)), task.weight))
-        self._problems = [task.outputs.problem(k, data, options, None) for k in range(task.outputs.n_fits)]
-
-    def seen(self, k: int, train: Array) -> Array | None:
-        """The classes that these rows teach. No alpha can predict another, so its rows would only add noise."""
-        shard = self._problems[k].shard
-        if not shard.loss.is_classification:
-            return None
-        targets = shard.y[train if shard.weight is None else train[shard.weight[train] > 0]]
-        return np.flatnonzero(np.bincount(targets.astype(np.intp) + 1)) - 1
-
-    def residuals(self, fits: Sequence[int], rows: Array, margins: Array, seen: Sequence[Array | None]) -> Residuals:
-        blank, found = make_design(sp.csr_array((len(rows), 1))), []
-        for k, own in zip(fits, np.split(margins.reshape(len(rows), -1), len(fits), axis=1), strict=True):
-            whole, classes = self._problems[k].shard, seen[k]
-            y, weight = whole.y[rows], np.ones(len(rows)) if whole.weight is None else whole.weight[rows]
-            if classes is not None and len(classes) < max(2, whole.n_outputs):
-                weight *= np.isin(y, classes)
-            shard = Shard(blank, whole.order, weight, y, None, whole.loss, whole.n_outputs)
-            own = np.where(weight[:, None] > 0, own - self._problems[k].shift, 0.0)
-            found.append(passes.evaluate(shard.view, None, np.ascontiguousarray(own), False))
-        losses = np.nan_to_num([each[0] for each in found], nan=math.inf, posinf=math.inf)
-        return Residuals(losses, np.hstack([each[3] for each in found]))
+    @cached
+    def is_covered(self) -> bool:
+        """By the loss's epsilon. No alpha can matter then, and the last fit says why."""
+        return all(map(covered_by_epsilon, self.blank_problems))
 
 
 _NO_COLUMNS: dict[str, Any] = {"standardize": False, "group_outputs": False}
@@ -86,13 +65,13 @@ _NO_COLUMNS |= dict.fromkeys(("penalty_factor", "bounds", "feature_groups"))
 class Fold:
     """It trains on the one prepared matrix, with a weight of zero on the rows that it holds out."""
 
-    def __init__(self, task: Task, judge: Judge, train: Any, test: Any, keeps_rows: bool) -> None:
+    def __init__(self, task: Task, train: Any, test: Any, keeps_rows: bool) -> None:
         rows, data, model = np.arange(task.data.n_rows), task.data, task.model
-        self._task, self._judge, self.test = task, judge, rows[test]
+        self._task, self.test = task, rows[test]
         self._keeps_rows, self._kept = keeps_rows, None
         visits = np.bincount(rows[train], minlength=data.n_rows)  # a bootstrap repeats rows
         self.data = task.outputs.weighted(data.weighted(data.per_row("cv", visits)))
-        self._seen = [judge.seen(k, rows[train]) for k in range(task.outputs.n_fits)]
+        self._held_out = [HeldOut(whole, rows[train], self.test) for whole in task.blank_problems]
         self._y, self._offset = sp.csr_array(task.y)[self.test] if sp.issparse(task.y) else task.y[self.test], None
         if task.offset is not None:
             self._offset = checks.vector("offset", task.offset, data.n_rows, "row")[self.test]
@@ -104,6 +83,18 @@ class Fold:
         takes_weights = task.weight is not None and _takes_weights(self._scorer)
         self._keywords = {"sample_weight": np.asarray(task.weight)[self.test]} if takes_weights else {}
         self.refusal: str | None = None  # why the scorer cannot judge these rows
+        if task.options.loss_object.has_log_link or not task.options.loss_object.reaches_zero:
+            self._note_free_margins()
+
+    def _note_free_margins(self) -> None:
+        task = self._task
+        if (free := task.options.penalty(task.data.width).unpenalised) is None or not free.any():
+            return
+        for k, held_out in enumerate(self._held_out):
+            problem = task.outputs.problem(k, self.data, task.options, task.offset)
+            coef, intercept = problem.to_callers(null_fit(problem).at.point)
+            margins = self._X @ coef + intercept + (0 if self._offset is None else self._offset[:, None])
+            held_out.note_free_margins(np.asarray(margins), self._offset)
 
     def judged(self, fits: Sequence[int], results: Sequence[Result], l1_ratio: float) -> tuple[float, Residuals]:
         """The score of these outputs together, and their residuals."""
@@ -111,8 +102,12 @@ class Fold:
         vars(model).pop("feature_names_in_", None)
         vars(model).update(model._fitted(results), alpha_=results[0].alpha, l1_ratio_=l1_ratio)
         margins = model._linear(X, self._offset)
+        columns, found = margins.reshape(len(self.test), -1), []
+        for k, own in zip(fits, np.split(columns, len(fits), axis=1), strict=True):
+            self._held_out[k].spare_the_hopeless(own)
+            found.append(self._held_out[k].residuals(own, self._offset))
         model._held_out = X, margins, self._offset
-        residuals = self._judge.residuals(fits, self.test, margins, self._seen)
+        residuals = Residuals(np.array([loss for loss, _ in found]), np.hstack([each for _, each in found]))
         if len(fits) < self._task.outputs.n_fits:
             if model._scheme != "multilabel" or not isinstance(model.scoring, str):
                 return math.nan, residuals
@@ -146,9 +141,9 @@ class Fold:
 
 def make_folds(task: Task, splits: Sequence[tuple[Any, Any]]) -> list[Fold]:
     """They keep their held-out rows, if those are one copy of X at most, and that is allowed."""
-    judge, data = Judge(task), task.data
+    data = task.data
     keeps_rows = sum(len(test) for _, test in splits) <= data.n_rows and may_copy(data, data.n_entries)
-    return [Fold(task, judge, train, test, keeps_rows) for train, test in splits]
+    return [Fold(task, train, test, keeps_rows) for train, test in splits]
 
 
 def _plain(error: Exception) -> str:

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from csaga._base.types import Array
 from csaga._estimators.outputs import run_jobs
-from csaga._estimators.search.folds import Fold, Residuals, Task
+from csaga._estimators.search.folds import Fold, Task
+from csaga._estimators.search.held_out import Residuals
 from csaga._estimators.search.verdict import Trial
 from csaga._solver.fit import with_alpha
 from csaga._solver.grid import Span

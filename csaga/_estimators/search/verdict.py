@@ -21,7 +21,7 @@ class Trust(Enum):
 
     EXACTLY = "the user named the scorer"
     BEYOND_NOISE = "it is the default one"
-    NEVER = "it is R2, and the model predicts a quantile"
+    NEVER = "it is R2, and the model predicts a quantile or the targets have outliers"
 
 
 class Trial(NamedTuple):

@@ -73,7 +73,7 @@ class Walk:
         self.verdict = Verdict([self.trials[rung] for rung in self._rungs], self._trust)
         losses = self.verdict.losses
         finite = losses[np.isfinite(losses)]
-        self._unit = (finite.min() + _NEGLIGIBLE_LOSS * finite[0] if len(finite) else 0.0) or 1.0
+        self._unit = (abs(finite.min()) + _NEGLIGIBLE_LOSS * finite[0] if len(finite) else 0.0) or 1.0
 
     def _stride(self, last_stride: int) -> int:
         """To the next rung down, or 0 at the end."""
@@ -86,7 +86,8 @@ class Walk:
         falls = -np.diff(losses[-3:]) / np.diff(rungs[-3:]) / self._unit
         is_level, longer = abs(falls[-1]) < _LEVEL, min(2 * last_stride, _LONGEST_STRIDE)
         if self._has_turned() or (is_level and alpha < span.released):
-            if losses[-1] * (1 - _OPTIMISM * self._promise()) < losses.min() * (1 - _WORTH_GOING_ON):
+            hope = losses[-1] - _OPTIMISM * self._promise() * abs(losses[-1])
+            if hope < losses.min() - _WORTH_GOING_ON * abs(losses.min()):
                 return longer
             return 2 if self._score_climbs() else 0
         if is_level:

@@ -107,6 +107,11 @@ class Penalty:
     def unpenalised(self) -> Array | None:
         return None if self.factor is None else self.factor == 0
 
+    def unbounded(self, n_columns: int) -> Array:
+        """Marks, for each column, whether its weights can fall without limit, and then whether they can rise."""
+        bounds = self._all_bounds(n_columns)
+        return np.ones((2, n_columns), bool) if bounds is None else np.isinf(bounds)
+
     @property
     def factor_range(self) -> tuple[float, float]:
         return (1.0, 1.0) if self.factor is None else (float(self.factor.min()), float(self.factor.max()))
@@ -156,6 +161,10 @@ class Penalty:
 
     def conjugates(self, gradient: Array, point: Array | None) -> list[tuple[float, float]]:
         """Scales of a dual point with this gradient that are worth trying, each with the conjugate that it then has."""
+        if self.alpha == 0:  # only the bounds are left
+            slopes, ends = -gradient[:-1], self._all_bounds(len(gradient) - 1)
+            lower, upper = (-np.inf, np.inf) if ends is None else ends[:, :, None]
+            return [(1.0, float(np.sum(slopes * np.where(slopes > 0, upper, lower), where=slopes != 0)))]
         if self.is_elastic_net:
             (conjugate, scale), scaled = duality.penalty_conjugate(self, gradient), 0.0
         else:

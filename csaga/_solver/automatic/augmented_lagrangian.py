@@ -68,7 +68,9 @@ class AugmentedLagrangian(Automatic):
             dual, self._history = dual.home.without_history(dual), 0
         width *= 2 / problem.curvature  # in the margins' units
         loss = problem.loss.smoothed(width)
-        smooth = replace(problem, loss=loss, shards=problem.shards.map(_centred, loss, dual, width), known={})
+        smooth = replace(
+            problem, loss=loss, shards=problem.shards.map(_centred, loss, dual, width), known={}, is_smoothed=True
+        )
         tol = max(settings.INNER_SHARE * min(self._best.gap, 1.0), self._tol / 4) if self._tol > 0 else 0.0
         return Driver(smooth, self._method, point, tol, self._schedule)
 
@@ -108,8 +110,8 @@ class _SubproblemObserver(Observer):
         return self._monitor.is_over or _is_met(self.best, self._tol) or self.n_iter >= self._most_iterations
 
     @property
-    def is_last(self) -> bool:
-        return self._monitor.is_last or self.n_iter + 1 >= self._most_iterations
+    def needs_check(self) -> bool:
+        return self._monitor.needs_check or self.n_iter + 1 >= self._most_iterations
 
     def report(self, step: Step, checked: Checked | None, point: Callable[[], Array], predicted_gap: float) -> None:
         self.n_iter += 1

@@ -5,6 +5,7 @@ from abc import abstractmethod
 
 from csaga._base.types import Array
 from csaga._problem.evaluation import NOISE, evaluate, evaluate_cold
+from csaga._problem.free_columns import has_no_optimum
 from csaga._problem.gap import NO_BOUND, Checked, check, retargeted, with_bound
 from csaga._problem.problem import Problem
 from csaga._solver import settings
@@ -76,7 +77,7 @@ class Driver(Automatic):
 
             is_checked = (
                 self._stepper.is_check_due
-                or monitor.is_last
+                or monitor.needs_check
                 or self._is_last_resort_over()
                 or self._reason_to_switch() is not None
             )
@@ -120,6 +121,8 @@ class Driver(Automatic):
         error = self._log_error()
         self._schedule.turn.progress += self._last_error - error
         self._last_error = error
+        if not self.problem.loss.reaches_zero and best.objective < self.tol / self.problem.data.n_rows:
+            self.is_stalled = has_no_optimum(best.at)
         if self._is_last_resort_over():
             before = self._handed_over
             is_lower = best.objective < before.objective * (1 - NOISE)

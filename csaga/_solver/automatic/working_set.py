@@ -7,6 +7,7 @@ import numpy as np
 
 from csaga._base.types import Array, cached
 from csaga._problem.evaluation import Evaluation
+from csaga._problem.free_columns import redundant_columns
 from csaga._problem.gap import Checked
 from csaga._problem.problem import Problem
 from csaga._solver import settings
@@ -27,8 +28,15 @@ class WorkingSet:
         """Where the movable coefficients and intercepts are in a flattened point, output by output."""
         marks = np.ones(self.problem.shape, bool)
         marks[:-1], marks[-1] = True if self.movable is None else self.movable, self.problem.penalty.fit_intercept
+        marks[self._redundant] = False
         outputs, columns = np.nonzero(marks.T)
         return columns * marks.shape[1] + outputs
+
+    @cached
+    def _redundant(self) -> Array:
+        """Newton steps hold these still. Rounding would send a model far along a direction that no row feels."""
+        columns = redundant_columns(self.whole)
+        return columns if self.places is None else np.flatnonzero(np.isin(self.places, columns))
 
     @property
     def size(self) -> int:
@@ -53,7 +61,8 @@ class WorkingSet:
         other = replace(
             self, whole=whole, problem=whole if self.places is None else replace(self.problem, penalty=penalty)
         )
-        vars(other)["entries"] = self.entries
+        if whole.penalty.alpha > 0:  # otherwise more columns are free
+            vars(other)["entries"] = self.entries
         return other
 
     def sources_in(self, old: "WorkingSet") -> Array:

@@ -63,7 +63,7 @@ class Panel:
                 self._weights[-1, lane] = problem.loss.null_intercept(problem.totals)[0] * problem.penalty.fit_intercept
             else:
                 self._weights[:, lane] = start[:, 0]
-        self.first_gaps = [1.0] * count
+        self.first_gaps, self.first_objectives = [1.0] * count, [math.inf] * count
         if any(start is not None for start in starts):
             self._fill_tables()
 
@@ -81,6 +81,7 @@ class Panel:
         for lane, each in enumerate(found):
             each.known_gradient = gradients[:, lane, None].copy()
         self.first_gaps = [check(each).gap for each in found]
+        self.first_objectives = [each.objective for each in found]
 
     def retarget(self, problems: Sequence[Problem]) -> None:
         self._problems, self._steps, self._table_travel = problems, RidgeStep(problems[0]), None
