@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 _KEYWORDS = (
     "step_size max_iter l1_ratio random_state max_table_bytes n_features max_index n_jobs n_threads multi_class "
+    "max_copy_bytes "
     "class_weight feature_groups group_outputs"
 ).split()
 # These are plain words too, so they count as flags only where they are used as keywords.

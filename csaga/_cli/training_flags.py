@@ -16,7 +16,7 @@ from csaga._solver.options import METHODS, Options
 
 _SOLVER_OPTIONS = (
     "loss l1_ratio fit_intercept positive standardize step_size max_iter tol random_state max_table_bytes n_threads "
-    "group_outputs"
+    "group_outputs max_copy_bytes"
 )
 _LOSS_OPTIONS = ("gamma", "epsilon", "power", "quantile")
 _FOLDS = 5
@@ -129,6 +129,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--trace",
         action="store_true",
         help="print a row for each iteration to standard error, to see why a fit is slow",
+    )
+    add(
+        "--max-copy-bytes",
+        type=float,
+        metavar="N",
+        help="for copies of X (default: a third of the memory that X leaves)",
     )
     add("--max-table-bytes", type=float, metavar="N", help="finito's limit" + default)
     parser.set_defaults(

@@ -55,6 +55,7 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
     feature_groups: ArrayLike | None = None
     group_outputs: bool = Options.group_outputs
     max_table_bytes: float = Options.max_table_bytes
+    max_copy_bytes: float | None = None
     prune: float = 0.0
     n_jobs: int | None = None
     n_threads: int = Options.n_threads

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from csaga._base import checks
 from csaga._base.quiet import quietly
+from csaga._problem.budget import Budget
 from csaga._problem.data import Block, Data, Source, is_dask
 from csaga._problem.design import make_design
 from csaga._problem.orders import ORDERS, make_order, seed_from
@@ -27,6 +28,7 @@ except Exception as error:
 from csaga._problem.cluster_home import ClusterHome, Held
 
 _SHARD_ENTRIES = 2**23  # a worker's smaller blocks are joined up to this size, since more shards need more rounds
+_SHARD_COPY_BYTES = 2**30  # by default, since this process's memory says nothing of the workers'
 Layout = list[list[list[int]]]  # the numbers of the blocks in each shard of each group
 
 
@@ -146,7 +148,7 @@ class _Blocks(Source):
         )
 
 
-def cluster_data(X: Any, order: Any, random_state: Any) -> Data:
+def cluster_data(X: Any, order: Any, random_state: Any, max_copy_bytes: float | None) -> Data:
     if not isinstance(order, str):
         raise ValueError(
             f"order cannot be a permutation for a Dask array, whose rows stay in their blocks; use one of {ORDERS}"
@@ -156,15 +158,20 @@ def cluster_data(X: Any, order: Any, random_state: Any) -> Data:
     source = _Blocks(X)
     blocks = source.spread(_make_block, source.pending, order, seed_from(random_state), source.is_dense)
     source.pending = []
+    n_shards = sum(map(len, source.layout))
+    if max_copy_bytes is None and isinstance(source.home, ClusterHome):
+        max_copy_bytes = _SHARD_COPY_BYTES * n_shards
     return Data(
         blocks=blocks,
         source=source,
         n_columns=X.shape[1],
         n_entries=source.n_entries,
-        n_shards=sum(map(len, source.layout)),
+        n_shards=n_shards,
         is_dense=source.is_dense,
         order_name=order,
-        may_copy=True,
+        budget=Budget(max_copy_bytes, 12 * source.n_entries),
+        bytes_for_an_entry=8 if source.is_dense else 12,
+        is_mapped=False,
         width=X.shape[1],
     )
 

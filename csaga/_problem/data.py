@@ -9,13 +9,13 @@ import scipy.sparse as sp
 
 from csaga._base import checks
 from csaga._base.types import Array, MatrixLike, cached
+from csaga._problem.budget import LARGEST_COPY, Budget, Lease
 from csaga._problem.columns import ColumnStatistics, column_moments, column_statistics, deviations
 from csaga._problem.design import Design, even_ranges, make_design
 from csaga._problem.orders import Order, make_order
 from csaga._problem.split_home import SplitHome
 from csaga._problem.spread import Home, Kept, Spread, ThreadHome, divisible
 
-COPY_BUDGET = 2**26  # entries in any one copy of X: more is too much to take unasked
 _SMALLEST_SHARD = 2**19  # entries: below this, handing work to a thread costs what it saves
 _COMMON_COLUMN, _SORTED_SPREAD = 20, 3.0  # entries in a shard; and their counts' variance over their mean
 # Rounds beat a plain epoch if each shard has this many rows for each column, or there are this many threads.
@@ -57,12 +57,15 @@ class Data:
     n_shards: int
     is_dense: bool
     order_name: str
-    may_copy: bool
+    budget: Budget
+    bytes_for_an_entry: int
+    is_mapped: bool
     # How these columns stand to the caller's, if they have been chosen, centred and then divided.
     width: int
     columns: Array | None = None
     centre: Array | None = None
     scale: Array | None = None
+    leases: tuple[Lease, ...] = ()  # of the copies that the blocks hold
     _statistics: dict[bool, ColumnStatistics] = field(default_factory=dict, init=False, repr=False)
     known_redundant: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)  # see free_columns.py
 
@@ -87,6 +90,18 @@ class Data:
     def needs_rounds(self) -> bool:
         """Plain epochs are quick only in random order, on one shard."""
         return self.has_fixed_order or not self.is_whole
+
+    def bytes_of_copy(self, n_entries: int) -> int:
+        return n_entries * self.bytes_for_an_entry + 4 * self.n_rows * (not self.is_dense)
+
+    def has_room_for(self, n_entries: int) -> bool:
+        return n_entries <= LARGEST_COPY and self.budget.allows(self.bytes_of_copy(n_entries))
+
+    @property
+    def has_room_for_itself(self) -> bool:
+        """A mapped X may be larger than memory, so all of it is never copied just to be a little faster."""
+        is_allowed = self.budget.allows_whole(self.bytes_of_copy(self.n_entries))
+        return is_allowed and self.n_entries <= LARGEST_COPY and not self.is_mapped
 
     def __sizeof__(self) -> int:
         """joblib sends an argument to a Dask worker only once if it is large."""
@@ -128,13 +143,16 @@ class Data:
         original = columns if self.columns is None else self.columns[columns]
         centre, scale = (None if each is None else each[columns] for each in (self.centre, self.scale))
         sizes = {"n_columns": len(columns), "n_entries": n_entries}
-        return replace(self, blocks=blocks, columns=original, centre=centre, scale=scale, **sizes)
+        copy = replace(self, blocks=blocks, columns=original, centre=centre, scale=scale, is_mapped=False, **sizes)
+        return replace(copy, leases=(self.budget.lease(self.bytes_of_copy(n_entries)),))
 
     @cached
     def standardized(self) -> "Data":
         """On a copy whose columns have unit variance under these weights. They are not centred, so zeros stay."""
         scale = deviations(self.blocks, self._moments, self.centre)
-        data = replace(self, blocks=self.blocks.map(_scaled, 1 / scale), scale=scale)
+        leases = (*self.leases, self.budget.lease(8 * self.n_entries))
+        blocks, size = self.blocks.map(_scaled, 1 / scale), 8 + 4 * (not self.is_dense)
+        data = replace(self, blocks=blocks, scale=scale, leases=leases, bytes_for_an_entry=size)
         vars(data)["_moments"] = self._moments / [np.ones(len(scale)), scale, scale * scale]
         return data
 
@@ -186,7 +204,9 @@ def is_dask(value: Any) -> bool:
     return hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
 
 
-def local_data(X: MatrixLike, order: Any = "cyclic", random_state: Any = 0, n_threads: int = 1) -> Data:
+def local_data(
+    X: MatrixLike, order: Any = "cyclic", random_state: Any = 0, n_threads: int = 1, max_copy_bytes: float | None = None
+) -> Data:
     shape = np.shape(X) if hasattr(X, "shape") and len(X.shape) == 2 else (1, 0)
     work = (
         (X.nnz if sp.issparse(X) and X.format != "csr" else np.size(X.indices if sp.issparse(X) else X))
@@ -199,7 +219,9 @@ def local_data(X: MatrixLike, order: Any = "cyclic", random_state: Any = 0, n_th
     design = make_design(X, home, n_shards)
     (n_rows, n_columns), n_shards = design.shape, 1 if is_wide else n_shards
     sequence = make_order(order, n_rows, random_state)
-    within_budget = design.n_entries <= COPY_BUDGET
+    size = design.n_entries * design.bytes_for_an_entry
+    budget = Budget(max_copy_bytes, 0 if design.is_mapped else size)
+    within_budget = design.n_entries <= LARGEST_COPY and budget.allows_whole(size)
     ranges = even_ranges(n_rows, n_shards)
     blocks = [Block(design.row_range(rows), sequence.of_range(rows), rows) for rows in ranges]
     # Laid out contiguously, a fixed cycle runs as fast as the stored order.
@@ -221,8 +243,11 @@ def local_data(X: MatrixLike, order: Any = "cyclic", random_state: Any = 0, n_th
         n_shards=n_shards,
         is_dense=design.is_dense,
         order_name=sequence.name,
-        may_copy=layout is not None or not design.is_mapped,
+        budget=budget,
+        bytes_for_an_entry=design.bytes_for_an_entry,
+        is_mapped=design.is_mapped and layout is None,
         width=n_columns,
+        leases=() if layout is None else (budget.lease(size),),
     )
 
 

@@ -31,6 +31,7 @@ class Design:
         self.values, self.indices, self.indptr = _aligned(values), _aligned(indices), _aligned(indptr)
         self.shape, self.is_dense = shape, indices is None
         self.n_entries = values.size if self.is_dense else int(indptr[-1])
+        self.by_columns_lease: Any = None  # of the copy by columns, once there is one
         vars(self).update(known)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -53,6 +54,11 @@ class Design:
         while isinstance(owner, np.ndarray | memoryview):
             owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
         return isinstance(owner, mmap.mmap)
+
+    @property
+    def bytes_for_an_entry(self) -> int:
+        """At most, in a copy."""
+        return self.values.itemsize + 4 * (not self.is_dense)
 
     @cached
     def squared_norms(self) -> Array:

@@ -53,7 +53,9 @@ def pin(problem: Problem, point: Array, guess: Spread, columns: Array) -> tuple[
             charge = 2 * np.abs((sums - wanted) * point[places]).sum() + (error * error).sum()
             return dual, gradient, float(charge) / n_rows
         if inverse is not None:
-            dual = shards.map(_shifted, dual, white, room, (inverse @ error.ravel()).reshape(error.shape))
+            # A level with one row needs an exact zero, but a huge row may need a tiny entry: first keep it.
+            floor = _SHIFT_ROUNDING * (correction >= _CORRECTIONS // 2)
+            dual = shards.map(_shifted, dual, white, room, (inverse @ error.ravel()).reshape(error.shape), floor)
     return None
 
 
@@ -99,11 +101,11 @@ def _sums(shard: Shard, dual: Array, block: Array, white: Array) -> tuple[Any, .
     return block.T @ dual, np.abs(block).T @ np.abs(dual), white.T @ dual
 
 
-def _shifted(shard: Shard, dual: Array, white: Array, room: Array, shift: Array) -> Kept:
+def _shifted(shard: Shard, dual: Array, white: Array, room: Array, shift: Array, floor: float) -> Kept:
     moves = white @ shift
     if shard.n_outputs > 1:
         moves -= (room * moves).sum(axis=1, keepdims=True) / np.maximum(shard.weight_column, 1e-300)
     moved = dual - room * moves
-    # All that is left of such an entry is rounding. A level with one row needs an exact zero.
-    moved[np.abs(moved) < np.maximum(_SUM_ROUNDING * np.abs(dual), _SHIFT_ROUNDING * np.linalg.norm(dual))] = 0
+    # All that is left of such an entry is rounding.
+    moved[np.abs(moved) < np.maximum(_SUM_ROUNDING * np.abs(dual), floor * np.linalg.norm(dual))] = 0
     return Kept(passes.within_range(shard.view, moved))

@@ -74,6 +74,9 @@ penalty_factor : array-like of shape (n_features,), optional
 standardize : bool
     Whether to penalise each weight as if its column had unit variance, so that the columns' units do not matter.
     The coefficients are still in X's units; the objective and the gap are those of the standardised problem.
+max_copy_bytes : float, optional
+    The most that all copies of X may take together. They only make a fit faster. By default it is a third of the memory
+    that X leaves to the process; 0 allows none.
 max_table_bytes : float
     "finito" refuses a problem whose dense table is larger than this.
 n_threads : int

@@ -51,6 +51,7 @@ class Options:
     group_outputs: bool = False
     power: float = 1.5
     quantile: float = 0.5
+    max_copy_bytes: float | None = None
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, METHODS)
@@ -62,6 +63,8 @@ class Options:
         checks.number("l1_ratio", self.l1_ratio, at_most=1)
         checks.number("tol", self.tol)
         checks.number("max_table_bytes", self.max_table_bytes)
+        if self.max_copy_bytes is not None:
+            checks.number("max_copy_bytes", self.max_copy_bytes)
         checks.integer("max_iter", self.max_iter)
         checks.flag("fit_intercept", self.fit_intercept)
         checks.flag("positive", self.positive)
@@ -106,11 +109,10 @@ class Options:
                 )
             from csaga._problem.cluster import cluster_data
 
-            data = cluster_data(X, self.order, self.random_state)
+            data = cluster_data(X, self.order, self.random_state, self.max_copy_bytes)
         else:
-            data = local_data(
-                X, self.order, self.random_state, thread_count(self.n_threads) if self.is_automatic else 1
-            )
+            n_threads = thread_count(self.n_threads) if self.is_automatic else 1
+            data = local_data(X, self.order, self.random_state, n_threads, self.max_copy_bytes)
         if self.is_automatic:
             data = compact(data, bool(self.fit_intercept), bool((self._ends[0] > 0).any() or (self._ends[1] < 0).any()))
         return data.with_sample_weight(sample_weight)

@@ -52,6 +52,7 @@ def solve(
     group_outputs: bool = Options.group_outputs,
     power: float = Options.power,
     quantile: float = Options.quantile,
+    max_copy_bytes: float | None = None,
 ) -> Result:
     """Fit a linear model, to a proved gap.
 

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import make_problem, objective, optimum, solver_loss
 
 import csaga
-from csaga._problem.design import Design
 from csaga._solver.automatic.newton import cholesky, gram, linear_solver
 from csaga.datasets import make_text_classification
 
@@ -32,7 +31,6 @@ def only(way, monkeypatch):
 def test_each_way_to_solve_a_newton_system(way, loss, extra, convert, monkeypatch):
     only(way.split(",")[0], monkeypatch)
     if way.endswith("in place"):
-        monkeypatch.setattr(Design, "is_mapped", True)
         monkeypatch.setattr(linear_solver, "may_copy_columns", lambda *_: False)
     rows, y = make_problem(loss, n=150, d=30, density=0.2)
     problem = {"alpha": 0.01, "sample_weight": np.arange(150.0) % 3, **extra}
@@ -98,25 +96,6 @@ def test_an_empty_column_costs_little_more_than_its_coefficient(kind, l1_ratio):
     tracemalloc.stop()
     assert peak < 1.6 * model.coef_.nbytes and np.count_nonzero(model.coef_) == np.count_nonzero(narrow)
     assert_allclose(model.coef_[:, places], narrow, atol=1e-3)
-
-
-def test_a_mapped_matrix_is_not_copied_by_any_stage(tmp_path, monkeypatch):
-    mapped = X.copy()
-    np.save(tmp_path / "data", X.data)
-    mapped.data = np.load(tmp_path / "data.npy", mmap_mode="r")
-    expected = csaga.solve(X, Y, alpha=2e-4, l1_ratio=1, tol=1e-9).objective
-    for name in ("take", "by_columns"):
-        monkeypatch.delattr(Design, name)
-    assert csaga.solve(mapped, Y, alpha=2e-4, l1_ratio=1, order="cyclic", tol=1e-8).objective == pytest.approx(expected)
-
-
-def test_no_copy_passes_the_budget(monkeypatch):
-    sizes, take = [], Design.take
-    monkeypatch.setattr(Design, "take", lambda *given: sizes.append((copy := take(*given)).n_entries) or copy)
-    for module in ("_problem.data", "_solver.automatic.compact"):
-        monkeypatch.setattr(f"csaga.{module}.COPY_BUDGET", X.nnz // 3)
-    assert all(result.converged for result in csaga.solve_path(X, Y, l1_ratio=1, n_alphas=8, alpha_min_ratio=0.02))
-    assert 0 < max(sizes) <= X.nnz // 3
 
 
 @pytest.mark.parametrize("step_size", ["auto", 0.1])

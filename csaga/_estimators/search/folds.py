@@ -19,7 +19,6 @@ from csaga._estimators.search.verdict import Trust
 from csaga._problem.data import Data
 from csaga._problem.problem import Problem
 from csaga._solver.advice import covered_by_epsilon
-from csaga._solver.automatic.compact import may_copy
 from csaga._solver.grid import null_fit
 from csaga._solver.options import Options
 from csaga._solver.result import Result
@@ -41,7 +40,7 @@ class Task:
     @cached
     def blank_problems(self) -> list[Problem]:
         """Each output's targets, weights and loss on all the rows, without X."""
-        options = replace(self.options, order="cyclic", n_threads=1, **_NO_COLUMNS)
+        options = replace(self.options, order="cyclic", n_threads=1, max_copy_bytes=None, **_NO_COLUMNS)
         data = self.outputs.weighted(options.data(sp.csr_array((self.data.n_rows, 1)), self.weight))
         return [self.outputs.problem(k, data, options, self.offset) for k in range(self.outputs.n_fits)]
 
@@ -69,6 +68,7 @@ class Fold:
         rows, data, model = np.arange(task.data.n_rows), task.data, task.model
         self._task, self.test = task, rows[test]
         self._keeps_rows, self._kept = keeps_rows, None
+        self._lease = data.budget.lease(keeps_rows * data.bytes_of_copy(data.n_entries) * len(self.test) // data.n_rows)
         visits = np.bincount(rows[train], minlength=data.n_rows)  # a bootstrap repeats rows
         self.data = task.outputs.weighted(data.weighted(data.per_row("cv", visits)))
         self._held_out = [HeldOut(whole, rows[train], self.test) for whole in task.blank_problems]
@@ -142,7 +142,7 @@ class Fold:
 def make_folds(task: Task, splits: Sequence[tuple[Any, Any]]) -> list[Fold]:
     """They keep their held-out rows, if those are one copy of X at most, and that is allowed."""
     data = task.data
-    keeps_rows = sum(len(test) for _, test in splits) <= data.n_rows and may_copy(data, data.n_entries)
+    keeps_rows = sum(len(test) for _, test in splits) <= data.n_rows and data.has_room_for_itself
     return [Fold(task, train, test, keeps_rows) for train, test in splits]
 
 

@@ -1,24 +1,66 @@
-"""A weighted copy of X by columns, on which Newton steps and repairs go one coefficient at a time."""
+"""A weighted copy of some columns of X, stored by columns, on which Newton steps and repairs go one at a time.
+
+It is made from an unweighted one. That is of all the columns if there is room to keep it for the next time.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from csaga._base.types import Array
 from csaga._native.newton import by_columns
+from csaga._problem.budget import LARGEST_COPY, Lease
 from csaga._problem.problem import Problem, Shard
-from csaga._problem.spread import Kept
-from csaga._solver.automatic.compact import may_copy
+from csaga._problem.spread import Kept, Spread
+
+_PLAIN_BYTES, _WEIGHTED_BYTES = 12, 8  # for an entry
+
+
+class ColumnCopy(NamedTuple):
+    columns: Spread
+    moments: Array  # each coefficient's means of x and x^2, times the rows' curvatures
+    lease: Lease
 
 
 def may_copy_columns(problem: Problem, places: Array | None = None) -> bool:
-    """`places` names each column once for each of its coefficients."""
+    """`places` names each column once for each of its coefficients. Without it: whether any could be copied."""
     data = problem.data
-    n_entries = 0 if places is None else int(np.append(data.counts, data.n_rows)[places].sum())
-    return data.is_local and may_copy(data, max(data.n_entries, n_entries))
+    if not data.is_local:
+        return False
+    n_entries = data.n_rows if places is None else _n_entries(problem, places)
+    temporary = (data.bytes_for_an_entry + _PLAIN_BYTES) * n_entries * (not _keeps_all(problem, n_entries))
+    return n_entries <= LARGEST_COPY and data.budget.allows(_WEIGHTED_BYTES * n_entries + temporary)
 
 
-def weighted_columns(shard: Shard, curvatures: Array, places: Array, outputs: Array) -> tuple[Kept, Array]:
-    roots, shares = np.sqrt(curvatures.T, order="C"), None
+def copy_columns(problem: Problem, curvatures: Spread, places: Array, outputs: Array) -> ColumnCopy:
+    data, n_entries = problem.data, _n_entries(problem, places)
+    if keeps_all := _keeps_all(problem, n_entries):
+        for design in (shard.design for shard in problem.shards.parts if shard.design.by_columns_lease is None):
+            design.by_columns_lease = data.budget.lease(_PLAIN_BYTES * (design.n_entries + design.shape[0]))
+    lease = data.budget.lease(_WEIGHTED_BYTES * n_entries)
+    columns, moments = problem.shards.map(_weighted_columns, curvatures, places, outputs, keeps_all)
+    return ColumnCopy(columns, moments / data.n_rows, lease)
+
+
+def _n_entries(problem: Problem, places: Array) -> int:
+    return int(np.append(problem.data.counts, problem.data.n_rows)[places].sum())
+
+
+def _keeps_all(problem: Problem, n_weighted: int) -> bool:
+    data, size = problem.data, problem.data.n_entries + problem.data.n_rows
+    if problem.shards.parts[0].design.by_columns_lease is not None:
+        return True
+    return size <= LARGEST_COPY and data.budget.allows(_PLAIN_BYTES * size + _WEIGHTED_BYTES * n_weighted)
+
+
+def _weighted_columns(
+    shard: Shard, curvatures: Array, places: Array, outputs: Array, keeps_all: bool
+) -> tuple[Kept, Array]:
+    design, roots, shares = shard.design, np.sqrt(curvatures.T, order="C"), None
     if shard.n_outputs > 1:
         shares = roots / np.sqrt(np.maximum(curvatures.sum(axis=1), 1e-300))
-    columns = by_columns.Columns(shard.design.by_columns, roots, shares, places, outputs)
+    if not keeps_all:
+        wanted = np.union1d(places[places < design.shape[1]], [0])  # a matrix needs a column
+        design, places = design.take(None, wanted), np.searchsorted(wanted, places)
+    columns = by_columns.Columns(design.by_columns, roots, shares, places, outputs)
     return Kept(columns), columns.moments

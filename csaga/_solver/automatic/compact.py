@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from csaga._base.types import Array
-from csaga._problem.data import COPY_BUDGET, Block, Data
+from csaga._problem.data import Block, Data
 from csaga._problem.design import NARROW_WIDTH, make_design
 from csaga._problem.spread import Kept
 from csaga._solver import settings
@@ -17,12 +17,15 @@ def compact(data: Data, fit_intercept: bool, keeps_empty: bool) -> Data:
 
     An empty column must stay if its bounds may keep its weight from zero.
     """
-    if not may_copy(data, data.n_entries):
+    if not data.has_room_for_itself:
         return data
     if fit_intercept and (centre := data.blocks.map(_nearly_constant)[0]) is not None:
         blocks, n_entries = data.blocks.map(_centred, centre)
-        data = replace(data, blocks=blocks, n_entries=n_entries, centre=centre)
-    if data.is_dense or keeps_empty:
+        data = replace(
+            data, blocks=blocks, n_entries=n_entries, centre=centre, bytes_for_an_entry=8 if data.is_dense else 12
+        )
+        data = replace(data, leases=(data.budget.lease(data.bytes_of_copy(n_entries)),))
+    if data.is_dense or keeps_empty or not data.has_room_for(data.n_entries):
         return data
     enough = max(settings.WORTH_COPYING * data.width, (NARROW_WIDTH + 1) * (data.width > NARROW_WIDTH))
     marks = data.blocks.map(_used_columns, enough)
@@ -33,10 +36,6 @@ def compact(data: Data, fit_intercept: bool, keeps_empty: bool) -> Data:
 
 def _used_columns(block: Block, enough: float) -> Array:
     return block.design.used_columns(enough)
-
-
-def may_copy(data: Data, n_entries: int) -> bool:
-    return data.may_copy and n_entries <= COPY_BUDGET * (1 if data.is_local else data.n_shards)
 
 
 def _nearly_constant(block: Block) -> list[Array | None]:

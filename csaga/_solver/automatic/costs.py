@@ -99,7 +99,7 @@ def gram(problem: Problem, size: int, share: float = 1.0) -> float:
 def few_rows(problem: Problem, reuses: float) -> float:
     """Woodbury's identity, if the products of the rows serve this many steps."""
     data, size = problem.data, problem.data.n_rows * problem.n_outputs
-    if size > LARGEST_SYSTEM or not data.is_whole or not (data.is_dense or data.may_copy):
+    if size > LARGEST_SYSTEM or not data.is_whole or not (data.is_dense or data.has_room_for(2 * data.n_entries)):
         return math.inf
     pairs = 0.0 if data.is_dense else float(data.counts @ data.counts.astype(float))
     kernel = _pairs(data, pairs, data.n_columns * data.n_rows**2) + 2 * data.n_entries

@@ -130,7 +130,7 @@ class Driver(Automatic):
 
     def _report(self, monitor: Observer, step: Step, work: float, is_checked: bool) -> None:
         turn = self._schedule.turn
-        reason = turn.reason.value if turn.n_iterations == 1 else ""
+        reason = turn.reason.value if turn.n_iterations == 1 else "no room" if self._working.lacks_room else ""
         step = step._replace(reason=reason, work=work / costs.product(self.problem))
         gap = self._stepper.estimated_gap(self.best)
         monitor.report(step, self.best if is_checked else None, lambda: self._epochs.point(self._working), gap)

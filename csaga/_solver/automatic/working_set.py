@@ -11,7 +11,6 @@ from csaga._problem.free_columns import redundant_columns
 from csaga._problem.gap import Checked
 from csaga._problem.problem import Problem
 from csaga._solver import settings
-from csaga._solver.automatic.compact import may_copy
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,7 @@ class WorkingSet:
     problem: Problem
     places: Array | None = None  # the rows of a whole point that `problem` has; None for all
     movable: Array | None = None  # marks coefficients of `problem`; None for all
+    lacks_room: bool = False  # for a smaller copy, so that `problem` has many columns too many
 
     @cached
     def entries(self) -> Array:
@@ -187,8 +187,9 @@ def _holding(old: WorkingSet, columns: Array, outputs: Array, spare: Array) -> W
     is_smaller = (
         n_entries < settings.WORTH_COPYING * data.n_entries or len(distinct) < settings.WORTH_SHRINKING * data.n_columns
     )
-    if is_smaller and len(distinct) and may_copy(data, n_entries):
+    lacks_room = is_smaller and not data.has_room_for(n_entries)
+    if is_smaller and len(distinct) and not lacks_room:
         problem, places = problem.with_columns(positions), np.append(distinct, whole.data.n_columns)
     movable = np.zeros((problem.data.n_columns, whole.n_outputs), bool)
     movable[columns if places is None else np.searchsorted(places, columns), outputs] = True
-    return WorkingSet(whole, problem, places, movable)
+    return WorkingSet(whole, problem, places, movable, lacks_room)

@@ -16,7 +16,7 @@ from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Kept, Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.columns import may_copy_columns, weighted_columns
+from csaga._solver.automatic.columns import copy_columns, may_copy_columns
 
 
 def may_repair(problem: Problem) -> bool:
@@ -59,8 +59,7 @@ class Relaxation:
     def __init__(self, problem: Problem, dual: Spread, gradient: Array, places: Array, outputs: Array) -> None:
         self._problem, self._rng, penalty = problem, np.random.default_rng(0), problem.penalty
         self._first, self._room = problem.shards.map(_room, dual)
-        self._columns, moments = problem.shards.map(weighted_columns, self._room, places, outputs)
-        sums, squares = moments / problem.data.n_rows
+        self._columns, (sums, squares), self._lease = copy_columns(problem, self._room, places, outputs)
         is_coefficient = places < len(gradient) - 1
         self._intercepts, self._imbalance = np.flatnonzero(~is_coefficient), float(gradient[-1, 0])
         centres = np.zeros(len(places))

@@ -10,7 +10,7 @@ from csaga._problem.problem import Shard
 from csaga._problem.spread import Spread, divisible
 from csaga._solver import settings
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.columns import weighted_columns
+from csaga._solver.automatic.columns import copy_columns
 from csaga._solver.automatic.newton.cg import Iterative
 from csaga._solver.automatic.newton.curvature import diagonals
 from csaga._solver.automatic.newton.model import Goal, Model
@@ -45,8 +45,8 @@ class ByColumns(Iterative):
         super().__init__(working, curvatures, meter)
         problem, self._rng = working.problem, rng
         meter.work += costs.copy(problem)
-        self._columns, moments = problem.shards.map(weighted_columns, curvatures, self._places, self._outputs)
-        self._means, self.diagonal = moments / problem.data.n_rows
+        self._columns, moments, self._lease = copy_columns(problem, curvatures, self._places, self._outputs)
+        self._means, self.diagonal = moments
         self._held = np.zeros(len(self._entries))  # the move that the shards hold
 
     def _product_on(self, move: Array, face: Array) -> Array:

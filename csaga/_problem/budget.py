@@ -1,0 +1,48 @@
+"""The memory that one call may spend on copies of X. All its fits draw on it, on whatever thread."""
+
+import threading
+import weakref
+from typing import Any
+
+from csaga._base.memory import memory_limit
+from csaga._base.types import cached
+
+LARGEST_COPY = 2**31 - 1  # entries, which a copy numbers in 32 bits
+_DEFAULT_SHARE = 1 / 3  # of the memory that X leaves: the model, the vectors and the caller need the rest
+_UNNOTICED = 2**24  # bytes, which any default allows
+
+
+class Lease:
+    """Whoever holds a copy holds its lease. The bytes go back when the last holder is collected."""
+
+
+class Budget:
+    def __init__(self, limit: float | None = None, bytes_of_x: int = 0) -> None:
+        self._limit, self._bytes_of_x, self._used = limit, bytes_of_x, 0
+        self._lock = threading.RLock()  # a collection may end a lease while its thread holds the lock
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Budget, (self._limit, self._bytes_of_x)
+
+    @cached
+    def _total(self) -> float:
+        if self._limit is not None:
+            return self._limit
+        return max(_DEFAULT_SHARE * (memory_limit() - self._bytes_of_x), _UNNOTICED)
+
+    def allows(self, n_bytes: float) -> bool:
+        wanted = self._used + n_bytes
+        return (self._limit is None and wanted <= _UNNOTICED) or wanted <= self._total
+
+    def allows_whole(self, n_bytes: float) -> bool:
+        """For a copy of all of X, which gains far less than a working set's and so must leave room for that."""
+        return self.allows(2 * n_bytes)
+
+    def lease(self, n_bytes: int) -> Lease:
+        self._add(n_bytes)
+        weakref.finalize(lease := Lease(), self._add, -n_bytes).atexit = False
+        return lease
+
+    def _add(self, n_bytes: int) -> None:
+        with self._lock:
+            self._used += n_bytes

@@ -1,0 +1,93 @@
+"""max_copy_bytes bounds the copies of X, and changes no optimum."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_array_equal
+
+import csaga
+from csaga._problem.budget import Budget
+from csaga._problem.design import Design
+from csaga._problem.spread import Kept
+from csaga._solver.automatic.columns import copy_columns
+from csaga._solver.options import Options
+from csaga.datasets import make_text_classification
+
+X, Y = make_text_classification(3000, 4000, words_per_row=300)
+BYTES, L1 = X.data.nbytes + X.indices.nbytes, {"alpha": 1e-4, "l1_ratio": 1}
+
+
+@pytest.fixture
+def mapped(tmp_path):
+    matrix = X.copy()
+    np.save(tmp_path / "data", X.data)
+    matrix.data = np.load(tmp_path / "data.npy", mmap_mode="r")
+    return matrix
+
+
+@pytest.mark.parametrize("share", [0, 0.1, 0.5, 1.5])
+@pytest.mark.parametrize("problem", [L1, {"alpha": 1e-4}], ids=["L1", "L2"])
+def test_the_copies_stay_within_it_and_the_optimum_is_the_same(share, problem, mode, monkeypatch):
+    expected = csaga.solve(X, Y, **problem, **mode).objective
+    monkeypatch.setattr("csaga._solver.automatic.costs.LARGEST_SYSTEM", 100)  # a Gram matrix is no copy of X
+    tracemalloc.start()
+    result = csaga.solve(X, Y, max_copy_bytes=share * BYTES, **problem, **mode)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.objective == pytest.approx(expected, rel=2e-6)
+    assert peak < share * BYTES + 30 * 8 * sum(X.shape) < (share + 0.25) * BYTES
+    assert ("no room" in result.trace["reason"]) == (problem is L1) or share > 0
+
+
+def test_with_none_no_stage_copies(mode, monkeypatch):
+    for name in ("take", "by_columns"):
+        monkeypatch.delattr(Design, name)
+    path = csaga.solve_path(X[:1000], Y[:1000], l1_ratio=1, n_alphas=4, alpha_min_ratio=0.1, max_copy_bytes=0, **mode)
+    assert all(result.converged for result in path)
+
+
+def test_it_is_the_wanted_copy_that_must_fit_and_not_x(mapped):
+    def work(matrix, **limit):
+        return csaga.solve(matrix, Y, order="reshuffle", **L1, **limit).trace["work"][-1]
+
+    assert max(work(mapped), work(X, max_copy_bytes=0.9 * BYTES)) < 1.5 * work(X) < work(X, max_copy_bytes=0)
+
+
+@pytest.mark.parametrize("convert", [sp.csr_array, lambda matrix: matrix.toarray()])
+def test_some_columns_can_be_copied_without_the_rest(convert):
+    places, found = np.array([3, 17, 40, 300]), []
+    for limit in (None, 10**5):
+        options = Options(order="cyclic", max_copy_bytes=limit, step_size=1)
+        problem = options.problem(options.data(convert(X[:500, :300])), Y[:500])
+        curvatures = problem.shards.map(lambda _: Kept(np.ones((500, 1))))
+        found.append(copy_columns(problem, curvatures, places, np.zeros(4, np.int64)).moments)
+        assert ("by_columns" in vars(problem.shard.design)) == (limit is None)
+    assert_array_equal(*found)
+    assert found[0][0] == pytest.approx([*np.ravel(X[:500, places[:3]].mean(axis=0)), 1])
+
+
+def test_the_fits_of_a_search_share_it_and_give_it_back(monkeypatch):
+    seen, lease = [], Budget.lease
+    monkeypatch.setattr(Budget, "lease", lambda self, size: (lease(self, size), seen.append((self, self._used)))[0])
+    csaga.SAGAClassifierCV(alphas=[1e-4], l1_ratio=1, cv=3, n_jobs=1, max_copy_bytes=BYTES).fit(X, Y)
+    assert BYTES / 4 < max(used for _, used in seen) <= BYTES and seen[-1][0]._used == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs an rlimit that is enforced")
+def test_the_default_follows_an_rlimit():
+    script = (
+        "import resource; from csaga._problem.budget import Budget;"
+        "resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30));"
+        "print(Budget().allows(2**28), Budget().allows(2**29))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"True", b"False"]
+
+
+@pytest.mark.parametrize("value", [-1, "1GB", np.nan])
+def test_a_bad_limit_is_named(value):
+    with pytest.raises((ValueError, TypeError), match="max_copy_bytes"):
+        csaga.solve(X, Y, max_copy_bytes=value)
