@@ -53,10 +53,10 @@ def _target_range(shard: Shard) -> list[float]:
 
 def _outliers(problem: Problem) -> str:
     rows = outlying_rows(problem)
-    named = ", ".join(map(str, rows[:_NAMED_ROWS])) + (
-        f" and {len(rows) - _NAMED_ROWS} more" * (len(rows) > _NAMED_ROWS)
-    )
-    return f"y is very far from the other targets in row{'s' * (len(rows) > 1)} {named}. If that is a code, drop it."
+    named = ("row " if len(rows) == 1 else "rows ") + ", ".join(map(str, rows[:_NAMED_ROWS]))
+    if len(rows) > _NAMED_ROWS:
+        named += f" and {len(rows) - _NAMED_ROWS} more"
+    return f"y is very far from the other targets in {named}. If that is a code, drop it."
 
 
 def _shortfall(result: Result, answer: Evaluation, options: Options, solver: Solver) -> str:
@@ -66,9 +66,9 @@ def _shortfall(result: Result, answer: Evaluation, options: Options, solver: Sol
     if solver.is_stalled:
         is_rounding = solver.is_at_rounding or result.gap < _ROUNDING_GAP
         cause = _rounding(result, answer, options) if is_rounding else _STUCK
-        if outliers and result.gap >= _ROUNDING_GAP:
-            cause = f"Rounding prevents a proof:{outliers}"
-        return f"csaga stopped after {result.n_iter} iterations: {shortfall}. {cause}"
+        if outliers and is_rounding and result.gap >= _ROUNDING_GAP:
+            cause = "Rounding prevents a proof:"
+        return f"csaga stopped after {result.n_iter} iterations: {shortfall}. {cause}{outliers}"
     if not options.is_automatic:
         remedy = "Use step_size='auto' with method='auto', or raise max_iter."
     elif result.alpha == 0:

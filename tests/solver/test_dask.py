@@ -316,3 +316,14 @@ def test_a_killed_worker_costs_time_and_not_the_answer(client):
 def test_the_trace_is_printed_by_the_client(client, capsys):
     result = csaga.solve(blocks(X), SIGNS, alpha=1e-2, verbose=2)
     assert len(capsys.readouterr().err.splitlines()) == result.n_iter + 1 == len(result.trace) + 1
+
+
+@pytest.mark.slow
+def test_outliers_and_separable_classes_are_seen_across_blocks(client):
+    y = X @ np.sin(np.arange(60.0)) + np.cos(np.arange(3000.0)) / 10
+    y[[2500, 1000]], problem = [1e12, 1e9], {"loss": "huber", "alpha": 1e-3}
+    assert_allclose(csaga.solve(blocks(X), y, **problem).coef, csaga.solve(X, y, **problem).coef, atol=0.02)
+    with pytest.warns(UserWarning, match="rows 2500, 1000"):
+        csaga.solve(blocks(X), y, max_iter=1, tol=1e-12, **problem)
+    with pytest.warns(UserWarning, match="no finite optimum"):
+        csaga.solve(blocks(X), np.sign(X @ np.ones(60) - 2), alpha=0, max_iter=40)

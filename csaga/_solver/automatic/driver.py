@@ -122,6 +122,7 @@ class Driver(Automatic):
         self._schedule.turn.progress += self._last_error - error
         self._last_error = error
         if not self.problem.loss.reaches_zero and best.objective < self.tol / self.problem.data.n_rows:
+            # Every row is classified almost surely. Without a penalty that goes on for ever.
             self.is_stalled = has_no_optimum(best.at)
         if self._is_last_resort_over():
             before = self._handed_over
@@ -130,7 +131,9 @@ class Driver(Automatic):
 
     def _report(self, monitor: Observer, step: Step, work: float, is_checked: bool) -> None:
         turn = self._schedule.turn
-        reason = turn.reason.value if turn.n_iterations == 1 else "no room" if self._working.lacks_room else ""
+        reason = "no room" if self._working.lacks_room else ""
+        if turn.n_iterations == 1:
+            reason = turn.reason.value
         step = step._replace(reason=reason, work=work / costs.product(self.problem))
         gap = self._stepper.estimated_gap(self.best)
         monitor.report(step, self.best if is_checked else None, lambda: self._epochs.point(self._working), gap)

@@ -84,9 +84,9 @@ class Schedule:
         left = forecast.to_go / (rate or settings.HOPED_PROGRESS / forecast.epoch)
         if _beats(self._rates[Phase.NEWTON], rate):
             return Reason.FASTER if left > min(newton.step, newton.trial) else None
-        has_waited = turn.n_iterations >= settings.LONGEST_WAIT or self._rates[Phase.EPOCHS] == 0
+        has_waited = turn.n_iterations >= settings.LONGEST_WAIT or self._rates[Phase.EPOCHS] == 0  # were hopeless
         done = math.inf if has_waited else self.meter.work - turn.began
-        if newton.factorises and self._rates[Phase.NEWTON] != 0:
+        if newton.factorises and self._rates[Phase.NEWTON] != 0:  # steps that gained nothing get only trials
             is_ripe = newton.n_steps == 1 or done >= newton.step  # epochs that cost a step will usually save one
             return Reason.FACTORISING if is_ripe and left > newton.n_steps * newton.step else None
         return Reason.TRIAL if newton.trial < settings.STAKE * min(left, done) else None
@@ -95,9 +95,9 @@ class Schedule:
         newton, rate = forecast.newton, self._rate(forecast)
         if self.allowance > 0 or self.turn.n_iterations == 0:
             return None
-        left = min(
-            forecast.to_go / rate if rate else math.inf, newton.n_steps * newton.step if newton.factorises else math.inf
-        )
+        left = forecast.to_go / rate if rate else math.inf
+        if newton.factorises:
+            left = min(left, newton.n_steps * newton.step)
         if left <= settings.CLEARLY * forecast.epoch_trial:  # as it usually is on a path
             return None
         if _beats(self._rates[Phase.EPOCHS], rate):
