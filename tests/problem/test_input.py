@@ -92,15 +92,16 @@ def test_data_frames():
 
 @pytest.mark.parametrize("order", ["cyclic", "reshuffle"])
 @pytest.mark.parametrize("step_size", [0.5, "auto"])
+@pytest.mark.parametrize("problem", [{}, {"l1_ratio": 0.5, "max_copy_bytes": 0}])  # L1 would copy its working columns
 @pytest.mark.slow
-def test_a_memory_mapped_matrix_is_not_copied(tmp_path, order, step_size):
+def test_a_memory_mapped_matrix_is_not_copied(tmp_path, order, step_size, problem):
     matrix, y = make_text_classification(4000, 3000, words_per_row=1500, dtype=np.float32)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)
     for name in ("data", "indices", "indptr"):
         np.save(tmp_path / name, getattr(matrix, name))
         setattr(matrix, name, np.load(tmp_path / f"{name}.npy", mmap_mode="r"))
     tracemalloc.start()
-    csaga.solve(matrix, y, order=order, step_size=step_size, l1_ratio=0.5, max_iter=3, tol=0)
+    csaga.solve(matrix, y, order=order, step_size=step_size, max_iter=3, tol=0, **problem)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 40 * 8 * sum(matrix.shape) < matrix.data.nbytes / 2

@@ -78,13 +78,13 @@ def test_the_fits_of_a_search_share_it_and_give_it_back(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an rlimit that is enforced")
-def test_the_default_follows_an_rlimit():
+def test_the_default_follows_an_rlimit(tmp_path):
     script = (
         "import resource; from csaga._problem.budget import Budget;"
         "resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30));"
         "print(Budget().allows(2**28), Budget().allows(2**29))"
     )
-    assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"True", b"False"]
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).split() == [b"True", b"False"]
 
 
 @pytest.mark.parametrize("value", [-1, "1GB", np.nan])
