@@ -53,9 +53,8 @@ def _has_ties(null: Checked) -> bool:
     problem, dual = null.at.problem, null.bound.dual
     if problem.loss.is_smooth or dual is None:
         return False
-    n_fixed = problem.penalty.fit_intercept + np.count_nonzero(
-        problem.penalty.factors(problem.data.n_columns)[:-1] == 0
-    )
+    free = problem.penalty.unpenalised
+    n_fixed = problem.penalty.fit_intercept + (0 if free is None else np.count_nonzero(free))
     return bool(problem.shards.map(_n_at_kink, dual) > n_fixed)
 
 

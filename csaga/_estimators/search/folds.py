@@ -66,12 +66,12 @@ class Fold:
 
     def __init__(self, task: Task, train: Any, test: Any, keeps_rows: bool) -> None:
         rows, data, model = np.arange(task.data.n_rows), task.data, task.model
-        self._task, self.test = task, rows[test]
+        self._task, self.test, train = task, rows[test], rows[train]
         self._keeps_rows, self._kept = keeps_rows, None
         self._lease = data.budget.lease(keeps_rows * data.bytes_of_copy(data.n_entries) * len(self.test) // data.n_rows)
-        visits = np.bincount(rows[train], minlength=data.n_rows)  # a bootstrap repeats rows
+        visits = np.bincount(train, minlength=data.n_rows)  # a bootstrap repeats rows
         self.data = task.outputs.weighted(data.weighted(data.per_row("cv", visits)))
-        self._held_out = [HeldOut(whole, rows[train], self.test) for whole in task.blank_problems]
+        self._held_out = [HeldOut(whole, train, self.test) for whole in task.blank_problems]
         self._y, self._offset = sp.csr_array(task.y)[self.test] if sp.issparse(task.y) else task.y[self.test], None
         if task.offset is not None:
             self._offset = checks.vector("offset", task.offset, data.n_rows, "row")[self.test]
