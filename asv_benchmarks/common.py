@@ -1,5 +1,6 @@
 """Cached data sets. They are made once, so that every commit is timed on the same bytes."""
 
+import inspect
 import os
 import pickle
 from collections.abc import Callable
@@ -31,7 +32,7 @@ FILES = {
     "bibtex": "bibtex.multilabel.bz2",
 }
 REAL = ["RCV1 subsets", "mushrooms", "w8a", "covtype"] if os.environ.get("CSAGA_DATA") else []
-LARGE = ["imdb", "flights", "tib_text"] if os.environ.get("CSAGA_LARGE") else []
+LARGE = ["imdb", "flights", "tib_text", "unvotes", "places"] if os.environ.get("CSAGA_LARGE") else []
 SHRINK = 100 if os.environ.get("CSAGA_BENCHMARK_SMALL") else 1
 L1_RATIOS = {"l2": 0.0, "elastic net": 0.5, "l1": 1.0}
 
@@ -39,6 +40,11 @@ L1_RATIOS = {"l2": 0.0, "elastic net": 0.5, "l1": 1.0}
 def require(feature: str) -> None:
     if not hasattr(csaga, feature):
         raise NotImplementedError(f"this commit has no {feature}")  # asv skips the benchmark
+
+
+def require_argument(name: str) -> None:
+    if name not in inspect.signature(csaga.solve).parameters:
+        raise NotImplementedError(f"this commit's solve has no {name}")
 
 
 def real_path(name: str) -> Path:
@@ -93,6 +99,22 @@ def hashed(X: Any, width: int = 2**22) -> Any:
     """The same rows with their columns scattered, as HashingVectorizer would leave them."""
     places = np.sort(np.random.default_rng(0).choice(width, X.shape[1], replace=False)).astype(np.int32)
     return type(X)((X.data, places[X.indices], X.indptr), shape=(X.shape[0], width))
+
+
+def down_the_diagonal(X: Any, y: Any, count: int) -> tuple[Any, Any]:
+    """Copies in columns of their own. Repeating only the rows, or generating more, would make a fit easier."""
+    indices = np.concatenate([X.indices + np.int32(k * X.shape[1]) for k in range(count)])
+    indptr = np.append(0, np.cumsum(np.tile(np.diff(X.indptr), count))).astype(np.int32)
+    shape = count * X.shape[0], count * X.shape[1]
+    return type(X)((np.tile(X.data, count), indices, indptr), shape=shape), np.tile(y, count)
+
+
+def mapped(X: Any, folder: Path) -> Any:
+    """The same CSR matrix, read from files in that folder."""
+    for name in ("data", "indices", "indptr"):
+        np.save(folder / name, getattr(X, name))
+    arrays = tuple(np.load(folder / f"{name}.npy", mmap_mode="r") for name in ("data", "indices", "indptr"))
+    return type(X)(arrays, shape=X.shape, copy=False)
 
 
 def text_file(name: str) -> Path:

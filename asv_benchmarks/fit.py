@@ -1,14 +1,17 @@
 """Whole fits to a certified gap of 1e-6, and their memory."""
 
+import tempfile
 import tracemalloc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import csaga
 
-from .common import L1_RATIOS, LARGE, REAL, hashed, load
+from .common import L1_RATIOS, LARGE, REAL, SHRINK, down_the_diagonal, hashed, load, mapped, require_argument
 
 MODES = {"csaga": ("saga", "shuffle-once"), "auto": ("auto", "reshuffle")}
+RANDOM: dict[str, Any] = {"method": "auto", "order": "reshuffle"}
 
 
 class _Fits:
@@ -69,6 +72,64 @@ class Large(_Fits):
         return _peak(lambda: self._fit(mode, penalty)) / (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes)
 
     vars(track_peak_over_input)["unit"] = "times X"
+
+
+class Edges:
+    """L1 where it once collapsed: on a mapped X, with no room for copies, and on a large one."""
+
+    params = ["mapped", "no copies", "47 million entries", "190 million entries"]
+    param_names = ("case",)
+    number, repeat, rounds, warmup_time, timeout = 1, 1, 1, 0, 1200
+
+    def setup(self, case: str) -> None:
+        self.X, self.y = load("imdb" if LARGE else "text-20k")
+        self.folder, self.options = tempfile.TemporaryDirectory(), dict[str, Any](l1_ratio=1.0, **RANDOM)
+        if case == "mapped":
+            self.X = mapped(self.X, Path(self.folder.name))
+        elif case == "no copies":
+            require_argument("max_copy_bytes")
+            self.options["max_copy_bytes"] = 0
+        else:
+            self.X, self.y = down_the_diagonal(self.X, self.y, (6 if case.startswith("47") else 25) if LARGE else 2)
+
+    def teardown(self, case: str) -> None:
+        del self.X
+        self.folder.cleanup()
+
+    def time_l1_fit(self, case: str) -> None:
+        csaga.solve(self.X, self.y, alpha=1 / len(self.y), **self.options)
+
+
+class TallPath:
+    params = LARGE[3:] or ["text-68k"]
+    param_names = ("data",)
+    number, repeat, rounds, warmup_time, timeout = 1, 1, 1, 0, 1200
+
+    def setup(self, data: str) -> None:
+        self.X, self.y = load(data)
+
+    def time_path(self, data: str) -> None:
+        csaga.solve_path(self.X, self.y, n_alphas=50, alpha_min_ratio=0.01 if LARGE else 0.1, l1_ratio=1.0, **RANDOM)
+
+
+class ManyClasses:
+    params = ["l2", "l1"]
+    param_names = ("penalty",)
+    number, repeat, rounds, warmup_time, timeout = 1, 1, 1, 0, 1800
+
+    X: Any
+    y: Any
+
+    def setup(self, penalty: str) -> None:
+        self.X, self.y = (
+            load("poets") if LARGE else csaga.datasets.make_text_classification(20_000 // SHRINK, n_classes=50)
+        )
+
+    def time_fit(self, penalty: str) -> None:
+        csaga.solve(self.X, self.y, alpha=1 / len(self.y), l1_ratio=L1_RATIOS[penalty], **RANDOM)
+
+    def peakmem_fit(self, penalty: str) -> None:
+        self.time_fit(penalty)
 
 
 class Memory:

@@ -16,10 +16,12 @@ from benchmarks.many_fits import beside_adelie
 from benchmarks.peers import Problem, blitz, liblinear_data, liblinear_weights, scikit_learn
 from benchmarks.timing import seconds
 
-_RELEASE_PATIENCE = 8.0
+_RELEASE_PATIENCE = 5.0
 L2_COSTS = {"imdb": 10, "flights": 0.1, "tib_text": 10}
 _L1, _NO_INTERCEPT, _CYCLE, _LOOSE = {"l1_ratio": 1}, {"fit_intercept": False}, {"order": "shuffle-once"}, {"tol": 1e-4}
-FITS: dict[str, tuple[float, dict[str, Any]]] = {  # C, and solve's keywords
+_TALL, _PATH = ("unvotes", "places"), {"n_alphas": 50, **_L1, **_LOOSE}
+_TALL_L1 = [("unvotes", 1), ("places", 0.1)]
+FITS: dict[str, tuple[float, dict[str, Any]]] = {  # C, or how far down a path goes; and solve's keywords
     "flights, L1, C=0.3, no intercept": (0.3, _L1 | _NO_INTERCEPT),
     "flights, L1, C=0.3, fixed cycle": (0.3, _L1 | _CYCLE),
     "flights, elastic net, C=0.3": (0.3, {"l1_ratio": 0.5}),
@@ -32,30 +34,34 @@ FITS: dict[str, tuple[float, dict[str, Any]]] = {  # C, and solve's keywords
     "tib_text, L1, C=1": (1, _L1),
     "imdb, L1, C=10, to 1e-4": (10, _L1 | _LOOSE),
     "fashion, dense, multinomial, C=1, to 1e-4": (1, _LOOSE),
+    "unvotes, L1, C=1, to 1e-4": (1, _L1 | _LOOSE),
+    "places, L1, C=1, to 1e-4": (1, _L1 | _LOOSE),
+    **{f"{name}, L1 path down to {ratio:g}, to 1e-4": (ratio, _PATH) for name in _TALL for ratio in (1e-2, 1e-3)},
+    "poets, multinomial, L2, C=1, to 1e-4": (1, _LOOSE),
+    "poets, multinomial, L1, C=1, to 1e-4": (1, _L1 | _LOOSE),
 }
 
 
 def release() -> Iterator[Contest]:
-    """Beside version 0.3, as it is and with its Newton steps off, in the Python that RELEASE_PYTHON names."""
+    """Beside version 0.3, in the Python that RELEASE_PYTHON names."""
     for title, (cost, options) in FITS.items():
         name = title.split(",")[0]
         X, y = load(name)
-        options = {"alpha": 1 / (cost * len(y)), "order": "reshuffle", "tol": TARGET, **options}
-        ours = seconds(proved(partial(csaga.solve, X.toarray() if name == "fashion" else X, y, **options)))
-        limit, peers = _RELEASE_PATIENCE * ours, {}
-        for mode in ("epochs alone", "as it is"):
-            peers[f"0.3, {mode}"] = taken = _release(name, options, mode, limit)
-            limit = taken if isinstance(taken, float) else limit
-        contest = Contest("Beside 0.3", title, {"SAGA": ours}, peers, given_up_at=_RELEASE_PATIENCE * ours)
+        strength = {"alpha_min_ratio": cost} if "n_alphas" in options else {"alpha": 1 / (cost * len(y))}
+        options = {**strength, "order": "reshuffle", "tol": TARGET, **options}
+        solve = csaga.solve_path if "n_alphas" in options else csaga.solve
+        ours = seconds(proved(partial(solve, X.toarray() if name == "fashion" else X, y, **options)))
+        limit = _RELEASE_PATIENCE * ours
+        contest = Contest("Beside 0.3", title, {"SAGA": ours}, {"0.3": _release(name, options, limit)}, "", limit)
         print(contest, file=sys.stderr, flush=True)
         yield contest
 
 
-def _release(name: str, options: dict[str, Any], mode: str, limit: float) -> float | str:
+def _release(name: str, options: dict[str, Any], limit: float) -> float | str:
     if not os.environ.get("RELEASE_PYTHON"):
         raise SystemExit("this part needs RELEASE_PYTHON to name a Python that has csaga 0.3; `make race` makes one")
     script = Path(__file__).with_name("release_fit.py")
-    arguments = [str(large_path(name)), json.dumps(options), mode, str(limit)]
+    arguments = [str(large_path(name)), json.dumps(options), str(limit)]
     return json.loads(subprocess.check_output([os.environ["RELEASE_PYTHON"], script, *arguments]))
 
 
@@ -68,7 +74,7 @@ def large_l2() -> Iterator[Contest]:
 
 
 def large_l1() -> Iterator[Contest]:
-    for name, cost in [("imdb", 1), ("imdb", 10), ("flights", 0.3), ("tib_text", 1), ("tib_text", 10)]:
+    for name, cost in [("imdb", 1), ("imdb", 10), ("flights", 0.3), ("tib_text", 1), ("tib_text", 10), *_TALL_L1]:
         X, y = load(name)
         problem = Problem(X, y, 1 / (cost * len(y)), 1)
         longest = PATIENCE * seconds(problem.ours)
@@ -81,5 +87,5 @@ def large_l1() -> Iterator[Contest]:
 
 
 def large_paths() -> Iterator[Contest]:
-    for name, ratio in {"imdb": 0.002, "flights": 0.005}.items():
+    for name, ratio in {"imdb": 0.002, "flights": 0.005, "unvotes": 0.01, "places": 0.01}.items():
         yield beside_adelie("Large path", f"{name}, down to {ratio:g}", *load(name), "log_loss", ratio, repeats=1)

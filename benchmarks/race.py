@@ -11,14 +11,31 @@ from statistics import geometric_mean
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import group_fits, large_fits, many_fits, parallel_fits, regression_fits, searches, single_fits
+from benchmarks import (
+    class_fits,
+    edges,
+    group_fits,
+    large_fits,
+    many_fits,
+    parallel_fits,
+    regression_fits,
+    searches,
+    single_fits,
+)
 from benchmarks.contest import NONE, Contest
 from benchmarks.timing import markdown, milliseconds
 
 _RACE = (
-    *(large_fits.large_l2, large_fits.large_l1, large_fits.large_paths, searches.large_search),
+    *(
+        large_fits.large_l2,
+        large_fits.large_l1,
+        large_fits.large_paths,
+        class_fits.large_classes,
+        searches.large_search,
+    ),
     *(parallel_fits.large_threads, parallel_fits.threads, parallel_fits.large_workers),
     *(single_fits.l2, single_fits.l1, many_fits.paths, many_fits.folds, many_fits.labels, single_fits.classes),
+    class_fits.l1_classes,
     *(group_fits.large_groups, group_fits.groups, single_fits.hinge, regression_fits.svr, single_fits.poisson),
     *(regression_fits.amounts, regression_fits.quantiles, single_fits.raw),
 )
@@ -27,11 +44,12 @@ TABLES = {
     part.__name__: part
     for part in (
         *(parallel_fits.rounds, parallel_fits.big, searches.searches, searches.standardizing),
-        *(searches.rare_labels, searches.all_labels),
+        *(searches.rare_labels, searches.all_labels, edges.growth, edges.mapping, edges.budgets),
     )
 }
 HIGHEST_COUNTED = 5.0  # in the means of these jobs, so that one easy win cannot carry them
 _CAPPED_JOBS = ("L1", "Path", "Large L1", "Large path", "Group lasso")
+_LARGE_SETS = ("imdb", "flights", "tib_text", "unvotes", "places", "poets")
 _NOT_DRAWN = "Beside 0.3"
 _LARGE_COLOUR, _SMALL_COLOUR = "#d95f02", "#5b8fd0"
 
@@ -83,7 +101,7 @@ def plot(contests: list[Contest], path: Path) -> None:
         for k, contest in enumerate(own):
             ratio = contest.fastest_peer[1] / next(iter(contest.ours.values()))
             height = row + 0.36 * (k / max(len(own) - 1, 1) - 0.5) * (len(own) > 1)
-            colour = _LARGE_COLOUR if contest.name.split(",")[0] in large_fits.L2_COSTS else _SMALL_COLOUR
+            colour = _LARGE_COLOUR if contest.name.split(",")[0] in _LARGE_SETS else _SMALL_COLOUR
             axes.plot(ratio, height, ">" if contest.fastest_peer[0] == NONE else "o", color=colour, markersize=7)
     axes.plot([], [], "o", color=_LARGE_COLOUR, label="large data, 8 to 29 million entries")
     axes.plot([], [], "o", color=_SMALL_COLOUR, label="smaller data")

@@ -1,6 +1,5 @@
-"""Times one fit of csaga 0.3, which needs its own environment, and prints the seconds or why there are none."""
+"""Times one fit or path of csaga 0.3, which needs its own environment. Prints the seconds, or why there are none."""
 
-import importlib
 import json
 import signal
 import sys
@@ -12,20 +11,19 @@ import scipy.sparse as sp
 import csaga
 
 
-def main(stem: str, options: str, mode: str, limit: str) -> float | str:
-    X, y = sp.load_npz(f"{stem}.X.npz"), np.load(f"{stem}.y.npy")
+def main(stem: str, options: str, limit: str) -> float | str:
+    X, y, keywords = sp.load_npz(f"{stem}.X.npz"), np.load(f"{stem}.y.npy"), json.loads(options)
     X = X.toarray() if stem.endswith("fashion") else X
-    if mode == "epochs alone":
-        importlib.import_module("csaga._solver.automatic.choice").Choice.favours_finish = lambda *_: False
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     signal.setitimer(signal.ITIMER_REAL, float(limit))
     began = time.perf_counter()
     try:
-        result = csaga.solve(X, y, **json.loads(options))
+        results = csaga.solve_path(X, y, **keywords) if "n_alphas" in keywords else [csaga.solve(X, y, **keywords)]
     except KeyboardInterrupt:
         return f"no proof after {float(limit):.3g} s"
     signal.setitimer(signal.ITIMER_REAL, 0)
-    return time.perf_counter() - began if result.converged else f"a gap of {result.gap:.0e}"
+    taken = time.perf_counter() - began
+    return taken if all(result.converged for result in results) else f"a gap of {max(r.gap for r in results):.0e}"
 
 
 if __name__ == "__main__":

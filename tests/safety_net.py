@@ -163,6 +163,7 @@ def real():
     yield "SVR", "movie_scale", 1, {"loss": "epsilon_insensitive", "epsilon": 0.1, **LOOSE}
     yield "multinomial, elastic net", "news20", 1, PENALTIES["elastic net"] | LOOSE
     yield "multinomial, L2", "news20", 0.1, LOOSE
+    yield "multinomial, L1", "news20", 0.03, L1 | LOOSE
 
 
 def large():

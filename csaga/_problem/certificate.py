@@ -5,14 +5,16 @@ g is zero wherever there is no penalty. The bound holds for all rows and all col
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from csaga._base.types import Array
 from csaga._native.proof import duality, passes
 from csaga._problem.pinning import fits_budget, pin
+from csaga._problem.points import Rows
 from csaga._problem.problem import Problem, Shard
+from csaga._problem.sifting import Summary, summary
 from csaga._problem.spread import Kept, Spread
 
 # If X'd is known, only every 13th row makes up the intercept's balance, so that correcting X'd costs little.
@@ -24,7 +26,7 @@ _MOST_STRAIN = 0.01  # the share by which those rows may shrink
 class Bound(NamedTuple):
     value: float
     dual: Spread | None = None  # the feasible point, if one was found
-    gradient: Array | None = None  # its own
+    gradient: Array | Summary | None = None  # its own
     allowance: float = 0.0  # what has been taken off for rounding
 
     def less(self, allowance: float) -> "Bound":
@@ -47,33 +49,43 @@ def gap_kind(problem: Problem) -> str:
     return "duality" if is_provable else "residual"
 
 
+def can_use_gradient(problem: Problem) -> bool:
+    """Whether a guess's known gradient saves a pass. Balancing several classes changes every row."""
+    return problem.n_outputs == 1
+
+
 def lower_bound(
-    problem: Problem, point: Array, guess: Spread, gradient: Array | None = None, pinned: Array | None = None
+    problem: Problem, point: Rows, guess: Spread, gradient: Array | None = None, pinned: Array | None = None
 ) -> Bound:
     """`gradient` is the guess's own, if known. `pinned` marks columns whose penalty cannot absorb their rounding."""
     if (free := problem.free_columns) is not None:
         pinned = free if pinned is None else pinned | free
-    allowance = 0.0
     if pinned is not None and pinned.any():
-        if (found := pin(problem, point, guess, np.flatnonzero(pinned))) is None:
+        if (found := pin(problem, point.whole, guess, np.flatnonzero(pinned))) is None:
             return Bound(0.0)
         dual, gradient, allowance = found
-    else:
-        dual = balanced(problem, guess, sparingly=gradient is not None)
-        if gradient is None:
-            gradient = problem.mean_gradient(dual)
-        else:
-            gradient = gradient + problem.shards.map(_gradient_change, dual, guess) / problem.data.n_rows
-    assert gradient is not None
-    return dual_value(problem, dual, gradient, point).less(allowance)
+        return dual_value(problem, dual, gradient, point).less(allowance)
+    gradient = gradient if can_use_gradient(problem) else None
+    dual = balanced(problem, guess, sparingly=gradient is not None)
+    if (enough := summary(problem, dual, point)) is not None:
+        return dual_value(problem, dual, enough)
+    if gradient is None:
+        return dual_value(problem, dual, problem.mean_gradient(dual), point)
+    change = problem.shards.map(_gradient_change, dual, guess)
+    change /= problem.data.n_rows
+    return dual_value(problem, dual, np.add(gradient, change, out=change), point)
 
 
-def dual_value(problem: Problem, dual: Spread, gradient: Array, point: Array | None = None) -> Bound:
+def dual_value(problem: Problem, dual: Spread, gradient: Array | Summary, point: Rows | None = None) -> Bound:
     """For a point that is already feasible."""
-    if not math.isfinite(gradient.sum()):
+    if isinstance(gradient, Summary):
+        conjugates = gradient.conjugates(problem) if math.isfinite(gradient.largest) else None
+    else:
+        conjugates = problem.penalty.conjugates(gradient, point) if math.isfinite(gradient.sum()) else None
+    if conjugates is None:
         return Bound(0.0)
     bound = 0.0  # no loss is negative
-    for scale, conjugate in problem.penalty.conjugates(gradient, point):
+    for scale, conjugate in conjugates:
         bound = max(bound, -loss_conjugate(problem, dual, scale) - conjugate)
     return Bound(bound, dual, gradient)
 
@@ -84,33 +96,30 @@ def loss_conjugate(problem: Problem, dual: Spread, scale: float = 1.0) -> float:
 
 def balanced(problem: Problem, guess: Spread, sparingly: bool = False) -> Spread:
     """A dual point in range, which sums to zero if there is an intercept. `sparingly` changes few rows, if it can."""
-    has_intercept = problem.penalty.fit_intercept
-    dual, sums = problem.shards.map(_in_range, guess, has_intercept)
-    plan: Any = None
-    if has_intercept and problem.n_outputs > 1:
-        plan = _stationary(sums)
-    elif has_intercept:
-        excess, positive, negative = sums[1]
-        is_mild = sparingly and abs(excess) <= _MOST_STRAIN * (positive if excess > 0 else negative)
-        plan = (_BALANCING_STRIDE, *sums[1]) if is_mild else (1, *sums[0])
-    return dual if plan is None else problem.shards.map(_apply_balance, dual, plan)
+    shards = problem.shards
+    if not problem.penalty.fit_intercept:
+        return shards.map(_in_range, guess, None)
+    if problem.n_outputs > 1:
+        return shards.map(_in_range, guess, _stationary(shards.map(_class_flows, guess)))
+    dual = shards.map(_in_range, guess, None)
+    if sparingly:
+        excess, positive, negative = sums = dual.map(duality.sign_sums, _BALANCING_STRIDE)
+        if abs(excess) <= _MOST_STRAIN * (positive if excess > 0 else negative):
+            return dual.map(_balance_signs, _BALANCING_STRIDE, sums)
+    return dual.map(_balance_signs, 1, dual.map(duality.sign_sums, 1))
 
 
-def _in_range(shard: Shard, guess: Array, has_intercept: bool) -> tuple[Kept, Array | None]:
-    dual, sums = passes.within_range(shard.view, guess), None
-    if has_intercept and shard.n_outputs > 1:
-        labels = shard.y.astype(np.intp)
-        sums = np.stack([np.bincount(labels, column, shard.n_outputs) for column in dual.T], axis=1)
-    elif has_intercept:
-        sums = duality.sign_sums(dual, _BALANCING_STRIDE)
-    return Kept(dual), sums
+def _in_range(shard: Shard, guess: Array, class_scales: Array | None) -> Kept:
+    return Kept(passes.within_range(shard.view, guess, class_scales))
 
 
-def _apply_balance(shard: Shard, dual: Array, plan: Any) -> Kept:
-    if not isinstance(plan, tuple):
-        return Kept(dual * plan[shard.y.astype(np.intp), None])
+def _class_flows(shard: Shard, guess: Array) -> Array:
+    return passes.class_flows(shard.view, guess)
+
+
+def _balance_signs(dual: Array, stride: int, sums: Array) -> Kept:
     dual = dual.copy()
-    duality.balance(dual, *plan)
+    duality.balance(dual, stride, *sums)
     return Kept(dual)
 
 

@@ -170,7 +170,6 @@ def cluster_data(X: Any, order: Any, random_state: Any, max_copy_bytes: float | 
         is_dense=source.is_dense,
         order_name=order,
         budget=Budget(max_copy_bytes, 12 * source.n_entries),
-        bytes_for_an_entry=8 if source.is_dense else 12,
         is_mapped=False,
         width=X.shape[1],
     )

@@ -11,7 +11,7 @@ from csaga._base import checks
 from csaga._base.types import Array, MatrixLike, cached
 from csaga._problem.budget import LARGEST_COPY, Budget, Lease
 from csaga._problem.columns import ColumnStatistics, column_moments, column_statistics, deviations
-from csaga._problem.design import Design, even_ranges, make_design
+from csaga._problem.design import Design, copy_bytes, even_ranges, make_design
 from csaga._problem.orders import Order, make_order
 from csaga._problem.split_home import SplitHome
 from csaga._problem.spread import Home, Kept, Spread, ThreadHome, divisible
@@ -58,7 +58,6 @@ class Data:
     is_dense: bool
     order_name: str
     budget: Budget
-    bytes_for_an_entry: int
     is_mapped: bool
     # How these columns stand to the caller's, if they have been chosen, centred and then divided.
     width: int
@@ -91,17 +90,23 @@ class Data:
         """Plain epochs are quick only in random order, on one shard."""
         return self.has_fixed_order or not self.is_whole
 
-    def bytes_of_copy(self, n_entries: int) -> int:
-        return n_entries * self.bytes_for_an_entry + 4 * self.n_rows * (not self.is_dense)
+    def bytes_of_copy(self, n_entries: int, n_columns: int | None = None) -> int:
+        """Of some columns. Without their number it is an upper bound, which costs no look at the values."""
+        is_single = n_columns is not None and self._fits_single
+        return copy_bytes((self.n_rows, n_columns or self.n_columns), n_entries, self.is_dense, is_single)
 
-    def has_room_for(self, n_entries: int) -> bool:
-        return n_entries <= LARGEST_COPY and self.budget.allows(self.bytes_of_copy(n_entries))
+    def has_room_for(self, n_entries: int, n_columns: int | None = None) -> bool:
+        return n_entries <= LARGEST_COPY and self.budget.allows(self.bytes_of_copy(n_entries, n_columns))
 
     @property
     def has_room_for_itself(self) -> bool:
         """A mapped X may be larger than memory, so all of it is never copied just to be a little faster."""
         is_allowed = self.budget.allows_whole(self.bytes_of_copy(self.n_entries))
         return is_allowed and self.n_entries <= LARGEST_COPY and not self.is_mapped
+
+    @cached
+    def _fits_single(self) -> bool:
+        return all(self.blocks.map(_fits_single))
 
     def __sizeof__(self) -> int:
         """joblib sends an argument to a Dask worker only once if it is large."""
@@ -138,21 +143,22 @@ class Data:
 
     def with_columns(self, columns: Array, drops_idle_rows: bool = False) -> "Data":
         is_small = not self.is_dense and 2 * len(columns) < self.n_columns and drops_idle_rows
+        # Threads' parts of a copy are held twice while they are joined.
+        is_small = is_small and self.has_room_for(2 * int(self.counts[columns].sum()), len(columns))
         designs, n_entries = self.blocks.map(_few_columns if is_small else _columns, columns, drops_idle_rows)
         blocks = self.blocks.map(_with_design, designs)
         original = columns if self.columns is None else self.columns[columns]
         centre, scale = (None if each is None else each[columns] for each in (self.centre, self.scale))
         sizes = {"n_columns": len(columns), "n_entries": n_entries}
         copy = replace(self, blocks=blocks, columns=original, centre=centre, scale=scale, is_mapped=False, **sizes)
-        return replace(copy, leases=(self.budget.lease(self.bytes_of_copy(n_entries)),))
+        return replace(copy, leases=(self.budget.lease(self.bytes_of_copy(n_entries, len(columns))),))
 
     @cached
     def standardized(self) -> "Data":
         """On a copy whose columns have unit variance under these weights. They are not centred, so zeros stay."""
         scale = deviations(self.blocks, self._moments, self.centre)
         leases = (*self.leases, self.budget.lease(8 * self.n_entries))
-        blocks, size = self.blocks.map(_scaled, 1 / scale), 8 + 4 * (not self.is_dense)
-        data = replace(self, blocks=blocks, scale=scale, leases=leases, bytes_for_an_entry=size)
+        data = replace(self, blocks=self.blocks.map(_scaled, 1 / scale), scale=scale, leases=leases)
         vars(data)["_moments"] = self._moments / [np.ones(len(scale)), scale, scale * scale]
         return data
 
@@ -219,7 +225,7 @@ def local_data(
     design = make_design(X, home, n_shards)
     (n_rows, n_columns), n_shards = design.shape, 1 if is_wide else n_shards
     sequence = make_order(order, n_rows, random_state)
-    size = design.n_entries * design.bytes_for_an_entry
+    size = copy_bytes(design.shape, design.n_entries, design.is_dense, design.values.itemsize == 4)
     budget = Budget(max_copy_bytes, 0 if design.is_mapped else size)
     within_budget = design.n_entries <= LARGEST_COPY and budget.allows_whole(size)
     ranges = even_ranges(n_rows, n_shards)
@@ -244,7 +250,6 @@ def local_data(
         is_dense=design.is_dense,
         order_name=sequence.name,
         budget=budget,
-        bytes_for_an_entry=design.bytes_for_an_entry,
         is_mapped=design.is_mapped and layout is None,
         width=n_columns,
         leases=() if layout is None else (budget.lease(size),),
@@ -259,6 +264,10 @@ def _differ(home: Home, blocks: list[Block]) -> bool:
     common = counts[:, counts.sum(axis=0) >= _COMMON_COLUMN * len(blocks)]
     chi_squared = common.var(axis=0, ddof=1) / common.mean(axis=0)  # about 1 for rows in random order
     return chi_squared.size > 0 and chi_squared.mean() > _SORTED_SPREAD
+
+
+def _fits_single(block: Block) -> list[bool]:
+    return [block.design.fits_single]
 
 
 def _arranged(block: Block, values: Array) -> Kept:

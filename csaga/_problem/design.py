@@ -55,10 +55,10 @@ class Design:
             owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
         return isinstance(owner, mmap.mmap)
 
-    @property
-    def bytes_for_an_entry(self) -> int:
-        """At most, in a copy."""
-        return self.values.itemsize + 4 * (not self.is_dense)
+    @cached
+    def fits_single(self) -> bool:
+        """As counts and one-hot fields do. A sparse copy then has values of half the size, and loses no bit."""
+        return self.values.itemsize == 4 or (not self.is_dense and copies.fits_single(self.values))
 
     @cached
     def squared_norms(self) -> Array:
@@ -142,7 +142,10 @@ class Design:
                 self.view, np.arange(shape[1], dtype=np.int32) if numbers is None else numbers, indices
             )
         else:
-            values, indptr = np.empty(size, self.values.dtype), np.zeros(shape[0] + 1, np.int32)
+            values, indptr = (
+                np.empty(size, np.float32 if self.fits_single else np.float64),
+                np.zeros(shape[0] + 1, np.int32),
+            )
             copies.copy_into(self.view, rows, weight, is_kept, numbers, values, indices, indptr)
         known = {"counts": self.counts[columns]} if columns is not None and rows is None and weight is None else {}
         return Design(values, indices, indptr, shape, **known)
@@ -167,6 +170,12 @@ class Design:
         if self.is_dense:
             return self.values.take(columns, axis=1).astype(np.float64, copy=False)
         return self.take(None, columns).matrix.toarray().astype(np.float64, copy=False)
+
+
+def copy_bytes(shape: tuple[int, int], n_entries: int, is_dense: bool, is_single: bool) -> int:
+    """Of what `Design.take` makes."""
+    values = n_entries * (4 if is_single else 8)
+    return values if is_dense else values + n_entries * (2 if shape[1] <= NARROW_WIDTH else 4) + 4 * shape[0]
 
 
 def make_design(X: MatrixLike, home: Home | None = None, n_parts: int = 1) -> Design:

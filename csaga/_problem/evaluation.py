@@ -6,6 +6,7 @@ import numpy as np
 
 from csaga._base.types import Array, cached
 from csaga._native.proof import passes
+from csaga._problem.points import Rows
 from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Kept, Spread, divisible
 
@@ -17,21 +18,27 @@ class Evaluation:
     """Its gradient costs a pass, so it is computed when first needed."""
 
     def __init__(
-        self, problem: Problem, point: Array, loss: float, margins: Spread, derivatives: Spread, gradient: Any = None,
+        self, problem: Problem, rows: Rows, loss: float, margins: Spread, derivatives: Spread, gradient: Any = None,
         objective: float | None = None,
     ) -> None:  # fmt: skip
-        self.problem, self.point, self.loss = problem, point, loss
+        self.problem, self.rows, self.loss = problem, rows, loss
         self.margins, self.derivatives = margins, derivatives
-        self.objective = loss + problem.penalty.value(point) if objective is None else objective
+        if objective is None:
+            objective = loss + problem.penalty.of_columns(rows.columns).value(rows.values)
+        self.objective = objective
         self.known_gradient: Array | None = gradient
 
-    def on(self, problem: Problem, point: Array | None = None, gradient: Array | None = None) -> "Evaluation":
+    def on(self, problem: Problem, rows: Rows | None = None, gradient: Array | None = None) -> "Evaluation":
         """The same margins, seen from a problem with another penalty, or with other zero columns."""
-        if point is None:
-            point, gradient = self.point, self.known_gradient
+        if rows is None:
+            rows, gradient = self.rows, self.known_gradient
         is_same = problem.penalty.strengths == self.problem.penalty.strengths
         objective = self.objective if is_same else None
-        return Evaluation(problem, point, self.loss, self.margins, self.derivatives, gradient, objective)
+        return Evaluation(problem, rows, self.loss, self.margins, self.derivatives, gradient, objective)
+
+    @property
+    def point(self) -> Array:
+        return self.rows.whole
 
     @property
     def gradient(self) -> Array:
@@ -53,12 +60,16 @@ def evaluate(problem: Problem, point: Array, with_gradient: bool = False, margin
     given = point if margins is None else None
     loss, gradient, margins, derivatives = problem.shards.map(_evaluate, given, margins, with_gradient)
     assert margins is not None
-    return Evaluation(problem, point, loss / n_rows, margins, derivatives, gradient / n_rows if with_gradient else None)
+    if with_gradient:
+        gradient /= n_rows
+    return Evaluation(problem, Rows(point), loss / n_rows, margins, derivatives, gradient)
 
 
 def evaluate_null(problem: Problem) -> Evaluation:
-    point = problem.null_point()
-    null = evaluate(problem, point, margins=problem.shards.map(_constant_margins, point[-1]))
+    intercept = problem.null_intercept()
+    loss, _, margins, derivatives = problem.shards.map(_evaluate_constant, intercept)
+    rows, loss = Rows(intercept[None], np.array([problem.data.n_columns])), loss / problem.data.n_rows
+    null = Evaluation(problem, rows, loss, margins, derivatives, objective=loss)
     problem.known["null loss"] = null.loss
     return null
 
@@ -78,9 +89,9 @@ def _evaluate(shard: Shard, point: Array | None, margins: Array | None, with_gra
     return loss, gradient, Kept(margins), Kept(derivatives)
 
 
-def _constant_margins(shard: Shard, intercept: Array) -> Kept:
+def _evaluate_constant(shard: Shard, intercept: Array) -> tuple[Any, ...]:
     margins = np.tile(intercept, (len(shard.y), 1)) if shard.offset is None else shard.offset[:, None] + intercept
-    return Kept(margins if shard.weight is None else margins * (shard.weight_column > 0))
+    return _evaluate(shard, None, margins if shard.weight is None else margins * (shard.weight_column > 0), False)
 
 
 def _column_sums(per_row: Array) -> Array:

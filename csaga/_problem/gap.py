@@ -8,9 +8,10 @@ import numpy as np
 
 from csaga._base.types import Array
 from csaga._native.proof import duality
-from csaga._problem.certificate import Bound, gap_kind, lower_bound
+from csaga._problem.certificate import Bound, can_use_gradient, gap_kind, lower_bound
 from csaga._problem.evaluation import EPSILON, NOISE, Evaluation, null_loss
 from csaga._problem.problem import Problem
+from csaga._problem.sifting import Summary
 from csaga._problem.spread import Spread
 
 NO_BOUND = Bound(0.0)  # no objective is negative
@@ -33,7 +34,7 @@ class Checked:
     at: Evaluation
     bound: Bound  # the best lower bound on the optimum so far
     gap: float
-    dual_gradient: Array | None  # of the latest dual point: near the point's own gradient, and less noisy
+    dual_gradient: Array | Summary | None  # of the latest dual point: near the point's own gradient, and less noisy
 
     @property
     def objective(self) -> float:
@@ -48,7 +49,7 @@ def check(at: Evaluation, guess: Guess | None = None, earlier: Bound = NO_BOUND,
     return with_bound(at, better(bound, earlier), bound.gradient)
 
 
-def with_bound(at: Evaluation, bound: Bound = NO_BOUND, dual_gradient: Array | None = None) -> Checked:
+def with_bound(at: Evaluation, bound: Bound = NO_BOUND, dual_gradient: Array | Summary | None = None) -> Checked:
     """For a bound that was proved elsewhere."""
     if not math.isfinite(at.objective):
         return Checked(at, bound, math.inf, dual_gradient)
@@ -136,14 +137,14 @@ def intercept_rounding(at: Evaluation) -> float:
 def _bound(at: Evaluation, guess: Guess | None, tol: float) -> Bound:
     problem = at.problem
     if guess is None:
-        return lower_bound(problem, at.point, at.derivatives, at.known_gradient)
-    if guess.running_gradient is not None:
+        return lower_bound(problem, at.rows, at.derivatives, at.known_gradient)
+    if guess.running_gradient is not None and can_use_gradient(problem):
         largest_gradient = math.sqrt(2 * problem.mean_smoothness * max(null_loss(problem), at.objective))
         doubt = _RUNNING_ROUNDING * largest_gradient * float(np.linalg.norm(at.point[:-1]))
-        bound = lower_bound(problem, at.point, guess.dual, guess.running_gradient)
+        bound = lower_bound(problem, at.rows, guess.dual, guess.running_gradient)
         if doubt < _NEGLIGIBLE * (at.objective - bound.value) or gap_to(at, bound.value - doubt) <= tol:
             return bound.less(doubt)
-    return lower_bound(problem, at.point, guess.dual)
+    return lower_bound(problem, at.rows, guess.dual)
 
 
 def _residual(at: Evaluation) -> float:

@@ -14,6 +14,7 @@ from csaga._problem.design import Design
 from csaga._problem.loss import Loss
 from csaga._problem.orders import Order
 from csaga._problem.penalties.penalty import Penalty
+from csaga._problem.points import Rows
 from csaga._problem.spread import Kept, Spread, divisible
 
 
@@ -110,9 +111,12 @@ class Problem:
         """Marks those without a penalty."""
         return np.ones(self.data.n_columns, bool) if self.penalty.alpha == 0 else self.penalty.unpenalised
 
+    def null_intercept(self) -> Array:
+        return self.loss.null_intercept(self.totals) * self.penalty.fit_intercept
+
     def null_point(self) -> Array:
         point = np.zeros(self.shape)
-        point[-1] = self.loss.null_intercept(self.totals) * self.penalty.fit_intercept
+        point[-1] = self.null_intercept()
         return point
 
     def cold_point(self) -> Array:
@@ -123,7 +127,9 @@ class Problem:
         return point
 
     def mean_gradient(self, derivatives: Spread) -> Array:
-        return self.shards.map(_transposed_product, derivatives) / self.data.n_rows
+        gradient = self.shards.map(_transposed_product, derivatives)
+        gradient /= self.data.n_rows
+        return gradient
 
     def margin_moves(self, move: Array) -> Spread:
         return self.shards.map(_product, move)
@@ -132,29 +138,24 @@ class Problem:
         """On a copy of some columns."""
         data = self.data.with_columns(columns, drops_idle_rows=True)
         shards = self.shards.map(_with_design, data.blocks)
-        return replace(self, data=data, shards=shards, penalty=self.penalty.of_columns(columns))
+        bounds = None if self.given_bounds is None else self.given_bounds[:, columns]
+        return replace(self, data=data, shards=shards, penalty=self.penalty.of_columns(columns), given_bounds=bounds)
 
-    def to_callers(self, point: Array) -> tuple[Array, Array]:
+    def to_callers(self, rows: Rows) -> tuple[Array, Array]:
         """The coefficients and intercepts for X and y as they were given. Adding zero turns -0.0 into 0.0."""
-        data, coef, intercept = self.data, point[:-1] + 0.0, point[-1] + self.shift
+        data, point, held = self.data, rows.values, slice(None) if rows.columns is None else rows.columns
+        coef, intercept = point[:-1] + 0.0, point[-1] + self.shift
         if data.scale is not None:
-            coef = self._unscaled(coef, data.scale[:, None])
+            bounds = None if self.given_bounds is None else self.given_bounds[:, held]
+            coef = _unscaled(coef, data.scale[held, None], bounds)
         if data.centre is not None:
-            centred = np.flatnonzero(data.centre)
-            terms = data.centre[centred, None] * coef[centred]
+            centre = data.centre[held]
+            terms = centre[centre != 0, None] * coef[centre != 0]
             intercept = np.array([math.fsum([b, self.shift, *-t]) for b, t in zip(point[-1], terms.T, strict=True)])
-        if data.n_columns < data.width:
+        if len(coef) < data.width:
             coef, used = np.zeros((data.width, self.n_outputs)), coef
-            coef[data.columns] = used
+            coef[held if data.columns is None else data.columns[held]] = used
         return coef, intercept
-
-    def _unscaled(self, coef: Array, scale: Array) -> Array:
-        """A weight on its bound is exactly there in the caller's units too."""
-        if self.given_bounds is None:
-            return coef / scale
-        lower, upper = self.given_bounds[:, :, None]
-        inside = np.clip(coef / scale, lower, upper)
-        return np.where(coef == lower * scale, lower, np.where(coef == upper * scale, upper, inside))
 
     def from_callers(self, coef: Array, intercept: Array) -> Array:
         data, point = self.data, np.empty(self.shape)
@@ -164,6 +165,15 @@ class Problem:
         if data.scale is not None:
             point[:-1] *= data.scale[:, None]
         return point
+
+
+def _unscaled(coef: Array, scale: Array, bounds: Array | None) -> Array:
+    """A weight on its bound is exactly there in the caller's units too."""
+    if bounds is None:
+        return coef / scale
+    lower, upper = bounds[:, :, None]
+    inside = np.clip(coef / scale, lower, upper)
+    return np.where(coef == lower * scale, lower, np.where(coef == upper * scale, upper, inside))
 
 
 def make_problem(

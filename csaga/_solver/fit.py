@@ -19,6 +19,7 @@ from csaga._solver.runner import Solver
 from csaga._solver.textbook import Textbook
 
 _SERIAL_ANYWAY = 4096  # entries of X below which no BLAS starts a thread
+_LARGE_MODEL = 2**24  # weights: the solver's own arrays then make way for the caller's copy
 _BOUNCING = 10  # times the first objective: a loss with a bounded slope never overflows, but only bounces about
 
 
@@ -44,7 +45,7 @@ def make_result(
     monitor.report_check(answer)
     problem, (history, trace) = answer.at.problem, monitor.close()
     return Result(
-        *public_point(*problem.to_callers(answer.at.point)),
+        *public_point(*problem.to_callers(answer.at.rows)),
         objective=float(answer.objective),
         gap=float(answer.gap),
         gap_kind=gap_kind_at(answer.at),
@@ -93,6 +94,8 @@ class Path:
                 monitor.report_check(answer := solver.check())
             if answer is None or not answer.gap <= options.tol:
                 answer = solver.run(monitor)
+            if problem.n_weights > _LARGE_MODEL:
+                self.release()
             self._init = result = make_result(
                 answer, alpha, options.tol, solver.step_size, solver.method, monitor, solver.state()
             )

@@ -10,6 +10,7 @@ from csaga._problem.evaluation import evaluate, null_loss
 from csaga._problem.gap import Checked
 from csaga._problem.outliers import clipped
 from csaga._problem.problem import Problem, Shard
+from csaga._problem.sifting import Sifted, largest_pull
 from csaga._solver.fit import numerics, with_alpha
 from csaga._solver.methods import make_solver
 from csaga._solver.monitor import Monitor
@@ -38,14 +39,21 @@ def _fit(problem: Problem, tol: float, start: Array | None = None) -> Checked:
 def zeroing_l1(problem: Problem, is_exact: bool = True) -> float:
     """The smallest L1 penalty at which every penalised coefficient is zero. Unless `is_exact`, perhaps a larger one."""
     null, penalty = null_fit(problem), problem.penalty
-    factor = penalty.factors(problem.data.n_columns)[:, 0]
     with numerics(problem):
-        gradient = null.at.gradient if null.dual_gradient is None else null.dual_gradient
-        pulls = np.maximum(penalty.nonsmooth(problem.shape).pull(gradient), 0).max(axis=1)
-        enough = float((pulls[factor > 0] / factor[factor > 0]).max(initial=0.0)) * (1 + _MARGIN)
+        enough = _largest_pull(problem, null) * (1 + _MARGIN)
         if enough and is_exact and _has_ties(null) and not penalty.excludes_zero:
             return _smallest_l1(clipped(problem), null.at.point, enough)
     return enough or 1.0
+
+
+def _largest_pull(problem: Problem, null: Checked) -> float:
+    gradient = null.dual_gradient
+    if isinstance(gradient, Sifted):
+        return largest_pull(problem, null.bound.dual or null.at.derivatives)
+    gradient = gradient if isinstance(gradient, np.ndarray) else null.at.gradient
+    factor = problem.penalty.factors(problem.data.n_columns)[:, 0]
+    pulls = np.maximum(problem.penalty.nonsmooth(problem.shape).pull(gradient), 0).max(axis=1)
+    return float((pulls[factor > 0] / factor[factor > 0]).max(initial=0.0))
 
 
 def _has_ties(null: Checked) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from csaga._base.types import Array
 from csaga._problem.evaluation import evaluate
 from csaga._problem.gap import Checked, with_bound
+from csaga._problem.points import Rows
 from csaga._problem.problem import Problem
 from csaga._solver import settings
 from csaga._solver.advice import covered_by_epsilon
@@ -79,7 +80,8 @@ class Group:
                 outcomes.append(Outcome(result, covered_by_epsilon(answer.at.problem)))
                 path.restart(result)
             else:
-                coef, intercept = answer.at.problem.to_callers(np.nan_to_num(answer.at.point, posinf=0, neginf=0))
+                finite = Rows(np.nan_to_num(answer.at.point, posinf=0, neginf=0))
+                coef, intercept = answer.at.problem.to_callers(finite)
                 path.restart((coef.T, intercept))
                 outcomes.append(path.fit(alpha, bar, monitor))
                 self._panel = None

@@ -15,6 +15,7 @@ from csaga._base.threads import check_cancelled
 from csaga._base.types import Array
 from csaga._problem.evaluation import evaluate
 from csaga._problem.gap import Checked, check
+from csaga._problem.points import Rows
 from csaga._problem.problem import Problem
 from csaga._solver import trace
 from csaga._solver.result import public_point
@@ -169,7 +170,7 @@ class Monitor(Observer):
 
     def _call_back(self, callback: Callable[[Progress], object], point: Array, checked: Checked | None) -> None:
         problem = self._problem
-        progress = Progress(self.n_iter, *public_point(*problem.to_callers(point)), problem, point, checked)
+        progress = Progress(self.n_iter, *public_point(*problem.to_callers(Rows(point))), problem, point, checked)
         with as_the_caller():
             self.is_stopped = bool(callback(progress))
         if progress._checked is not None:

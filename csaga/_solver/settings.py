@@ -5,8 +5,6 @@ None of them can make a proof wrong: they decide only how soon it comes. Judge a
 
 import math
 
-import numpy as np
-
 # When to check the gap. A check costs half an epoch or more, so a free signal predicts it.
 GAP_AFTER_ONE_EPOCH = 0.2  # the share that is usually left, which scales the signal until a check does
 FIRST_CHECK = 12  # whole epochs' work, after which the prediction is tested, whatever it says
@@ -26,12 +24,18 @@ CENTRING_SAMPLE = 9  # rows, from which nearly constant columns are told
 NEARLY_CONSTANT = 0.01  # a spread below this share of a column's size costs Newton's method four digits
 NEAR_THRESHOLD = 0.8  # a zero whose gradient is this share of its threshold may well move soon
 SPARE_THRESHOLD, SPARE_COLUMNS = 0.3, 3  # a copy for Newton steps takes up to 3 times as many, down to this share
+EPOCH_SPARE_COLUMNS, EPOCH_SPARE_ENTRIES = 0.25, 0.2  # the shares that a copy for epochs adds, to put off the next
+FEWEST_TILES_LEFT_OUT = 4  # for a typical entry of X: a loop of uneven length costs as much
 SMALLEST_SET = 48  # coefficients: fewer cost as much, in the interpreter
 SET_GROWTH = 2.5  # times the support
 FIRST_SET_SHARE = 0.25  # of the number of rows, which an L1 answer's support never passes: where epochs start
 WORTH_COPYING = 0.75  # a copy must shed a quarter of the entries,
 WORTH_SHRINKING = 0.5  # or half of the columns
-LOOK_WAIT, LOOK_BACKOFF = 2, 4  # epochs look at all columns after twice a look's work, and ever less while none enters
+SCREENED_PATH = 10  # alphas, whose checks repay a copy of the columns that any of them could use
+LOOK_WAIT, LOOK_BACKOFF = (
+    3,
+    4,
+)  # epochs look at all columns after 3 looks' work, and ever less while none enters
 
 # Which kernel. A condition is L / (n l2).
 ONE_STEP_CONDITION = 8.0  # up to this, one step for all columns is quick however they are scaled
@@ -44,6 +48,7 @@ LOPSIDED = 4  # X is wide with this many columns for each row, and tall with thi
 # Step sizes. They are relative: see epochs/step_sizes.py.
 FIRST_STEPS = (0.3, 4.0)  # the penalty alone is a poor guide outside this range
 FIRST_L1_STEP = 2.0  # L1 adds no curvature, and most columns are at zero
+CLASSES_STEP = 0.3  # times that, with several classes: a row's confused ones are far stiffer than the mean
 PROX_STEP = 6.0  # times Point-SAGA's published step, for a prox centre that moves only now and then
 WIDE_STEP = 3.0  # times the condition: wide rows start with a prox centre that hardly holds them
 INTERCEPT_SHARE = 0.25  # of the columns' step; large, since it stands in for centring sparse columns
@@ -61,6 +66,11 @@ MOST_ADAPTATION = 1.3  # and lags it by some epochs
 STEP_FACTORS = (1e-3, 100.0)  # how far adaptation may take the step from the suggested one
 BLOW_UP = 100.0  # a signal this many times its lowest calls for a look at the objective
 STEP_CUT = 4.0  # divides the step if the objective has then doubled
+
+# Boosts: longer steps for the weights that keep moving one way.
+STEADY_SHARE, STEADY_EPOCHS = 0.4, 2  # of its last move, that a weight must repeat; and how often in a row
+BOOST_GROWTH, BOOST_CUT = 2.0, 0.6  # in such an epoch, and in one that turns it back
+MOST_BOOST = 100.0
 
 # Shrinking: rows that an epoch leaves out.
 SLACK_SAFETY = 1.6  # times a margin's typical move between two visits, which is what a slack loses in an epoch
@@ -140,8 +150,10 @@ SETTLED_RADII = 1e-3  # of the decrease so far
 # Dual points.
 PROOF_SHARE = 0.6  # of tol, that the last Newton step's own inexactness may use
 REFINEMENTS = 2  # of a dual point that rounding has spoilt; each gains nearly all the digits
+LARGEST_REPAIR = 4  # times X's entries: with many classes its copy has a column for each weight, and does not pay
 AFTER_REPAIR = 3.0  # times the complementarity of duality.pyx: the gap that a repair leaves
-OVERSHOOTS = np.minimum(np.linspace(1.3, 4.4, 32), 1.9)  # of each sweep: room for later moves, cheaper as they shrink
+OVERSHOOTS = (1.5, 1.7, *[1.9] * 18)  # of each sweep of a repair: room for later moves, cheaper as they shrink
+PARTIAL_SWEEPS = 2  # after each of those, which saves a third of the work
 
 # The augmented Lagrangian.
 SMOOTHINGS = (1.0, 1e-2, 1e-9)  # widths of the smoothed kink: the widest, the narrowest to start with, the narrowest

@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike
 from csaga._base import checks
 from csaga._base.quiet import quietly
 from csaga._base.types import MatrixLike
+from csaga._problem.problem import Problem
 from csaga._problem.spread import freeing_workers
+from csaga._solver import settings
 from csaga._solver.advice import warn_once
+from csaga._solver.automatic.screening import screened
 from csaga._solver.docstrings import with_parameters
 from csaga._solver.fit import Path, fit
 from csaga._solver.grid import SMALLEST_L1_RATIO, zeroing_l1
@@ -127,15 +130,17 @@ def solve_path(
             ratio = checks.number("alpha_min_ratio", alpha_min_ratio, positive=True, at_most=1)
             top = zeroing_l1(problem, is_exact=base.l1_ratio >= SMALLEST_L1_RATIO)
             alphas = top / max(base.l1_ratio, SMALLEST_L1_RATIO) * np.geomspace(1, ratio, count)
-        return _along(Path(problem, base, init), alphas, base.verbose)
+        return _along(problem, base, init, alphas)
 
 
-def _along(path: Path, alphas: ArrayLike, verbose: int) -> list[Result]:
+def _along(problem: Problem, options: Options, init: Any, alphas: ArrayLike) -> list[Result]:
     grid = checks.finite_array("alphas", alphas)
     if grid.ndim != 1 or grid.size == 0 or grid.min() < 0:
         raise ValueError(f"alphas must be a non-empty list of non-negative numbers; got {alphas!r}")
-    results, complaints = {}, []
-    with Bar(len(grid), verbose) as bar:
+    if options.is_automatic and init is None and len(grid) >= settings.SCREENED_PATH:
+        problem = screened(problem, grid.min() * options.l1_ratio)
+    path, results, complaints = Path(problem, options, init), {}, []
+    with Bar(len(grid), options.verbose) as bar:
         for position in np.argsort(-grid, kind="stable"):
             result, complaint = path.fit(grid[position], bar)
             results[position] = replace(result, _state=State(epochs=result._state.epochs))

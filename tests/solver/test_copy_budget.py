@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 import csaga
 from csaga._problem.budget import Budget
-from csaga._problem.design import Design
+from csaga._problem.design import Design, make_design
 from csaga._problem.spread import Kept
 from csaga._solver.automatic.columns import copy_columns
 from csaga._solver.options import Options
@@ -54,7 +54,15 @@ def test_it_is_the_wanted_copy_that_must_fit_and_not_x(mapped):
     def work(matrix, **limit):
         return csaga.solve(matrix, Y, order="reshuffle", **L1, **limit).trace["work"][-1]
 
-    assert max(work(mapped), work(X, max_copy_bytes=0.9 * BYTES)) < 1.5 * work(X) < work(X, max_copy_bytes=0)
+    assert max(work(mapped), work(X, max_copy_bytes=0.9 * BYTES)) < 1.1 * work(X) < work(X, max_copy_bytes=0)
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_without_room_a_fit_takes_hardly_more_epochs(share):
+    roomy, cramped = (
+        csaga.solve(X, Y, order="reshuffle", max_copy_bytes=limit, **L1) for limit in (None, share * BYTES)
+    )
+    assert "no room" in cramped.trace["reason"] and cramped.n_iter < 1.5 * roomy.n_iter
 
 
 @pytest.mark.parametrize("convert", [sp.csr_array, lambda matrix: matrix.toarray()])
@@ -91,3 +99,12 @@ def test_the_default_follows_an_rlimit(tmp_path):
 def test_a_bad_limit_is_named(value):
     with pytest.raises((ValueError, TypeError), match="max_copy_bytes"):
         csaga.solve(X, Y, max_copy_bytes=value)
+
+
+@pytest.mark.parametrize(("values", "dtype"), [([1, 3, 0.5], "f4"), ([1, 3, 0.1], "f8"), ([1e60] * 3, "f8")])
+def test_a_copy_has_single_precision_only_if_that_loses_nothing(values, dtype):
+    matrix = X[:50].copy()
+    matrix.data = np.repeat(values, [matrix.nnz - 2, 1, 1]).astype(float)
+    columns = np.arange(1, X.shape[1])
+    copy = make_design(matrix).take(np.arange(50), columns)
+    assert copy.values.dtype == dtype and (copy.matrix != matrix[:, columns]).nnz == 0

@@ -15,6 +15,7 @@ from csaga._native.epochs.between_epochs import due_rows
 from csaga._native.epochs.tied import TiedKernel
 from csaga._problem.certificate import lower_bound
 from csaga._problem.gap import gap_to
+from csaga._solver import solve
 from csaga._solver.automatic.dual.repair import repaired
 from csaga._solver.methods import make_solver
 from csaga._solver.monitor import Monitor
@@ -112,7 +113,7 @@ def test_a_repair_tightens_the_gap_and_never_understates_it(loss, extra, monkeyp
     solver.run(Monitor(solver.problem, 30))
     at, (table, gradient) = solver._epochs._descent.measure()[0], solver._epochs._descent.table()
     plain, better = (
-        gap_to(at, lower_bound(at.problem, at.point, dual).value)
+        gap_to(at, lower_bound(at.problem, at.rows, dual).value)
         for dual in (table, repaired(at, table, gradient, 0)[0])
     )
     problem.pop("n_threads", None)
@@ -134,3 +135,28 @@ def test_an_l1_fit_peaks_below_three_times_its_matrix(mode):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3 * (X.data.nbytes + X.indices.nbytes)
+
+
+def test_boosts_hurry_the_weights_of_nearly_equal_columns(epochs_alone, monkeypatch):
+    X, y = make_text_classification(3000, 500, words_per_row=20)
+    twins = X[:, :100].copy()
+    twins.data *= 1 + 0.02 * np.random.default_rng(0).normal(size=twins.nnz)
+    options = {"alpha": 0.3 / len(y), "l1_ratio": 1, "order": "reshuffle", "tol": 1e-6}
+    boosted = csaga.solve(sp.hstack([X, twins], format="csr"), y, **options)
+    monkeypatch.setattr("csaga._solver.settings.MOST_BOOST", 1.0)
+    plain = csaga.solve(sp.hstack([X, twins], format="csr"), y, **options)
+    assert boosted.n_iter < 0.7 * plain.n_iter and boosted.objective == pytest.approx(plain.objective, rel=2e-6)
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "smooth_hinge", "huber", "modified_huber", "multinomial"])
+@pytest.mark.parametrize("extra", [{}, {"standardize": True}, {"penalty_factor": 0.2 + np.arange(3000) % 4}])
+def test_a_path_leaves_out_only_columns_that_cannot_matter(loss, extra, monkeypatch):
+    X, y = make_text_classification(300, 3000, words_per_row=10, n_classes=2 + (loss == "multinomial"))
+    options = {"loss": solver_loss(loss), "l1_ratio": 1, "n_alphas": 10, "alpha_min_ratio": 0.4, "tol": 1e-5, **extra}
+    options |= {"sample_weight": np.arange(300) % 7, "order": "reshuffle"}
+    widths, screened = [], solve.screened
+    monkeypatch.setattr(solve, "screened", lambda *a: widths.append((own := screened(*a)).data.n_columns) or own)
+    narrow = csaga.solve_path(X, y, **options)
+    monkeypatch.setattr(solve, "screened", lambda problem, _: problem)
+    assert_allclose([r.objective for r in narrow], [r.objective for r in csaga.solve_path(X, y, **options)], rtol=2e-5)
+    assert narrow[-1].coef.shape[-1] == 3000 and (widths[0] < np.unique(X.indices).size / 2 or "standardize" in extra)

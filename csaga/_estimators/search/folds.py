@@ -92,7 +92,7 @@ class Fold:
             return
         for k, held_out in enumerate(self._held_out):
             problem = task.outputs.problem(k, self.data, task.options, task.offset)
-            coef, intercept = problem.to_callers(null_fit(problem).at.point)
+            coef, intercept = problem.to_callers(null_fit(problem).at.rows)
             margins = self._X @ coef + intercept + (0 if self._offset is None else self._offset[:, None])
             held_out.note_free_margins(np.asarray(margins), self._offset)
 

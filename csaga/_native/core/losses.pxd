@@ -12,7 +12,7 @@ from libc.stdint cimport int64_t
 
 from csaga._native.core.rows cimport larger, shrink, smaller
 from csaga._native.core.softmax cimport (
-    softmax_change, softmax_clip, softmax_conjugate, softmax_derivative, wright_omega
+    softmax_change, softmax_clip, softmax_conjugate, softmax_derivative, weighted_squares, wright_omega
 )
 from csaga._native.core.tweedie cimport (
     tweedie_conjugate, tweedie_curvatures, tweedie_implicit, tweedie_losses, tweedie_slopes
@@ -21,8 +21,23 @@ from csaga._native.core.tweedie cimport (
 
 cdef extern from "vector_math.h" nogil:
     """
+    /* For at most BATCH rows of weight 1, with one logarithm for eight: that of the product of 1 + tail. */
+    INLINE double plain_logistic_losses(const double *y, double *z, int64_t count) {
+        double tails[BATCH] = {0}, total = 0;
+        SIMD_SUM(total) for (int64_t i = 0; i < count; i++) {
+            double margin = y[i] * z[i], tail = tails[i] = decay_of(-fabs(margin));
+            total += larger(0, -margin);
+            z[i] = -y[i] * (margin > 0 ? tail : 1) / (1 + tail);
+        }
+        for (int half = BATCH / 2; half >= BATCH / 8; half /= 2)
+            SIMD for (int i = 0; i < half; i++) tails[i] += tails[half + i] * (1 + tails[i]);
+        SIMD_SUM(total) for (int i = 0; i < BATCH / 8; i++) total += log_near_one(1 + tails[i], tails[i]);
+        return total;
+    }
+
     INLINE double logistic_losses(const double *y, const double *weight, double *z, int64_t count) {
         double total = 0;
+        if (weight == ONES) return plain_logistic_losses(y, z, count);
         SIMD_SUM(total) for (int64_t i = 0; i < count; i++) {
             double margin = y[i] * z[i], tail = decay_of(-fabs(margin));
             total += weight[i] * (log_near_one(1 + tail, tail) + larger(0, -margin));
@@ -75,7 +90,6 @@ cdef extern from "vector_math.h" nogil:
 
     #define KINK 1e100
     #define LARGEST_LOG_MEAN 700.0
-    INLINE double log_of(double x) { return log_near_one(larger(x, 1e-300), x - 1); }
 
     INLINE double poisson_losses(const double *y, const double *weight, double *z, int64_t count) {
         double total = 0;
@@ -445,8 +459,7 @@ cdef inline void damped_change(
         z[0] = single_change(loss, signals, y, weight, z[0], leverage[0], entry[0])
     else:
         signals.staleness += softmax_change(K, <int64_t>y, weight, z, leverage, stride, entry)
-    for c in range(K):
-        signals.table_travel += leverage[c * stride] * z[c] * z[c]
+    signals.table_travel += leverage[0] * z[0] * z[0] if K == 1 else weighted_squares(z, K, leverage, stride)
 
 
 cdef inline void lane_changes(

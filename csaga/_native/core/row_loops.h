@@ -100,6 +100,16 @@ INLINE void row_scatter(Row row, double *table, int64_t width, const double *amo
     }
 }
 
+/* The entries whose column has a slot, which is then their index. The result borrows the two arrays. */
+INLINE Row among(Row row, const int32_t *slots, double *values, int32_t *indices) {
+    Row kept = {values, indices, 0, 0, 0, 0};
+    for (int64_t k = 0; k < row.length; k++) { /* a branch here would be mispredicted */
+        values[kept.length] = X_AT(k), indices[kept.length] = slots[J_AT(k)];
+        kept.length += indices[kept.length] >= 0;
+    }
+    return kept;
+}
+
 INLINE double squared_norm(Row row) {
     double a = 0, b = 0, c = 0, d = 0;
     int64_t k = 0;

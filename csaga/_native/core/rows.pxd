@@ -1,4 +1,4 @@
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 
 cdef extern from "row_loops.h" nogil:
@@ -28,6 +28,7 @@ cdef extern from "row_loops.h" nogil:
     Row streamed_row(const Matrix* X, int64_t i)
     Row row_before(const Matrix* X, int64_t i, int64_t next)
     Row coming_row(const Matrix* X, int64_t i)
+    void prefetch_bytes(const void* start, int64_t size)
     void prefetch_after(Row row)
     void prefetch_row(const Matrix* X, int64_t i)
     void prefetch_row_start(const Matrix* X, int64_t i)
@@ -38,6 +39,7 @@ cdef extern from "row_loops.h" nogil:
     int variant_for(int layout)
     void row_product(Row row, const double* table, int64_t width, double* out)
     void row_scatter(Row row, double* table, int64_t width, const double* amounts)
+    Row among(Row row, const int32_t* slots, double* values, int32_t* indices)
     double squared_norm(Row row)
     int64_t count_disorder(Row row)
     void product_after(Row row, int64_t fetched, const double* table, int64_t width, double* out)

@@ -5,8 +5,25 @@ from libc.stdint cimport int64_t
 from csaga._native.core.rows cimport larger
 
 
-cdef extern from "vector_math.h" nogil:
+cdef extern from "softmax_loops.h" nogil:
     void decays_below(double top, double* z, int64_t count)
+    double log_of(double x)
+    double others_entropy(const double* m, int64_t K, int64_t label, double scale)
+    double largest_of(const double* values, int64_t count)
+    double squared_distance(const double* a, const double* b, double b_scale, int64_t count)
+    double weighted_squares(const double* z, int64_t K, const double* leverage, int64_t stride)
+    double implicit_probabilities(
+        const double* v, double shift, double* p, int64_t K, double weight, const double* leverage, int64_t stride,
+        double* slope,
+    )
+    void class_curvatures(
+        const double* z, const double* entry, double* curvatures, int64_t K, int64_t label, double weight,
+        const double* leverage, int64_t stride,
+    )
+    void damp_classes(
+        double* z, const double* entry, double* curvatures, int64_t K, double weight, const double* leverage,
+        int64_t stride,
+    )
 
 
 cdef inline double softmax_derivative(double* z, int64_t n_classes, int64_t label, bint with_value) noexcept nogil:
@@ -31,13 +48,8 @@ cdef inline double softmax_derivative(double* z, int64_t n_classes, int64_t labe
 
 
 cdef inline double softmax_conjugate(const double* m, int64_t K, int64_t label, double scale) noexcept nogil:
-    cdef int64_t c
-    cdef double p, value = 0
-    for c in range(K):
-        p = m[c] * scale + (c == label)
-        if p > 0:  # the label's probability may be within rounding of 1
-            value += p * (log1p(m[c] * scale) if c == label else log(p))
-    return value
+    cdef double shortfall = m[label] * scale  # the label's probability may be within rounding of 1
+    return others_entropy(m, K, label, scale) + ((1 + shortfall) * log1p(shortfall) if shortfall > -1 else 0)
 
 
 cdef inline void softmax_clip(double* m, int64_t K, int64_t label, double weight) noexcept nogil:
@@ -68,20 +80,15 @@ cdef inline void implicit_softmax(
     double* v, double* p, int64_t K, double weight, const double* leverage, int64_t stride
 ) noexcept nogil:
     """Solve p = softmax(v - weight * leverage * p). Newton's method on the normaliser is monotone from this start."""
-    cdef double shift = -INFINITY, total = 0, slope, stiffness, omega
+    cdef double shift = -INFINITY, total = 0, slope = 0, stiffness
     cdef int64_t c
     cdef int _
     for c in range(K):
         stiffness = larger(weight * leverage[c * stride], 1e-9)
         shift = larger(shift, v[c] - stiffness)
-        v[c] += log(stiffness)
+        v[c] += log_of(stiffness)
     for _ in range(50):
-        total = slope = 0
-        for c in range(K):
-            omega = wright_omega(v[c] - shift)
-            p[c] = omega / larger(weight * leverage[c * stride], 1e-9)
-            total += p[c]
-            slope += p[c] / (1 + omega)
+        total = implicit_probabilities(v, shift, p, K, weight, leverage, stride, &slope)
         if not total - 1 > 1e-3 * slope + 1e-14:
             break
         shift += (total - 1) / slope
@@ -92,35 +99,19 @@ cdef inline void implicit_softmax(
 cdef inline double softmax_change(
     int64_t K, int64_t label, double weight, double* z, const double* leverage, int64_t stride, const double* entry
 ) noexcept nogil:
-    """damped_change for a softmax, whose Hessian is a diagonal less a rank-one term. Returns the staleness."""
+    """damped_change for a softmax. Returns the staleness."""
     cdef int64_t c
-    cdef double* shares = z + K
-    cdef double inverse_weight = 1 / weight, excess = 0, total = 0, errors = 0, p, old, top, damping, stiffness = 0
-    for c in range(K if stride else 1):
-        stiffness = larger(stiffness, leverage[c] * weight)
-    cdef bint is_stiff = stiffness > 20
+    cdef double* scratch = z + K
+    cdef bint is_stiff = weight * largest_of(leverage, K if stride else 1) > 20
     for c in range(K if is_stiff else 0):
-        shares[c] = z[c] + leverage[c * stride] * (entry[c] + weight * (c == label))
+        scratch[c] = z[c] + leverage[c * stride] * (entry[c] + weight * (c == label))
     softmax_derivative(z, K, label, False)
-    for c in range(K):
-        errors += (z[c] - entry[c] * inverse_weight) * (z[c] - entry[c] * inverse_weight)
+    cdef double errors = squared_distance(z, entry, 1 / weight, K)
     if is_stiff and errors > 0.1:  # one cautious step would move a margin by about 1, however wrong it is
-        implicit_softmax(shares, z, K, weight, leverage, stride)
+        implicit_softmax(scratch, z, K, weight, leverage, stride)
         for c in range(K):
             z[c] = weight * (z[c] - (c == label)) - entry[c]
-        return weight * errors
-    for c in range(K):
-        p = z[c] + (c == label)
-        old = entry[c] * inverse_weight
-        top, stiffness = larger(p, old + (c == label)), leverage[c * stride] * weight
-        if stiffness * top > 0.3 and 2 * p < top:
-            top = (top - p) / log(top / larger(p, 1e-30 * top))  # the secant, so that a stale entry can fall quickly
-        damping = 1 / (1 + stiffness * top)
-        z[c] = (weight * z[c] - entry[c]) * damping
-        shares[c] = top * damping
-        excess += z[c]
-        total += shares[c]
-    excess /= total
-    for c in range(K):
-        z[c] -= excess * shares[c]
+    else:
+        class_curvatures(z, entry, scratch, K, label, weight, leverage, stride)
+        damp_classes(z, entry, scratch, K, weight, leverage, stride)
     return weight * errors

@@ -62,4 +62,6 @@ INLINE double log_near_one(double sum, double excess) {
     return log_of_ratio(k, f / (2 + f));
 }
 
+INLINE double log_of(double x) { return log_near_one(larger(x, 1e-300), x - 1); }
+
 #endif

@@ -29,7 +29,7 @@ cdef extern from "matrix.h" nogil:
     const double ONES[]
 
 cdef enum:
-    FETCH_AHEAD = 12  # steps by which a row's scalars are fetched before its visit; its entries need a third of that
+    FETCH_AHEAD = 24  # steps by which a row's scalars are fetched before its visit; its entries need a third of that
 
 ctypedef int64_t (*row_loop)(int, void*, const int64_t*, int64_t, int64_t) noexcept nogil
 

@@ -2,6 +2,7 @@ from typing import Any
 
 from csaga._base.types import Array
 
+def aligned_zeros(size: int) -> Array: ...
 def loss_constants(number: int, parameter: float) -> tuple[float, float, float, float]: ...
 
 class MatrixView:

@@ -5,6 +5,8 @@ from cpython.exc cimport PyErr_CheckSignals
 from csaga._native.core.losses cimport built_in
 from csaga._native.core.rows cimport DENSE, SINGLE_VALUES, WIDE_INDICES, NARROW_INDICES, row_start, variant_for
 
+import numpy as np
+
 from csaga._base.threads import check_cancelled
 
 # Multiply-adds between two looks for Ctrl-C: some tens of milliseconds.
@@ -51,6 +53,12 @@ cdef int set_penalty(Problem* problem, penalty) except -1:
     problem.l1, problem.l2, problem.factor = penalty.l1, penalty.l2, doubles(penalty.factor)
     problem.positive, problem.fit_intercept = penalty.positive, penalty.fit_intercept
     return 0
+
+
+def aligned_zeros(size):
+    """A vector that starts on a cache line."""
+    room = np.zeros(size + 8)
+    return room[-<size_t>doubles(room) % 64 // 8:][:size]
 
 
 def loss_constants(int number, double parameter):

@@ -30,6 +30,7 @@ cdef struct Job:
     void* indices
     int32_t* indptr
     bint is_narrow
+    bint is_single
     const uint8_t* is_kept  # a bit for each column, which stays in cache where their numbers would not; NULL for all
     int32_t* scratch  # for a row
     const double* factors  # of the columns
@@ -87,7 +88,7 @@ cdef inline int64_t copy_row(Job* job, Row row, int64_t at, bint is_narrow, bint
             (<uint16_t*>job.indices)[at + e] = column
         else:
             (<int32_t*>job.indices)[at + e] = column
-        if row.layout & SINGLE_VALUES:
+        if row.layout & SINGLE_VALUES or job.is_single:
             (<float*>job.values)[at + e] = value_at(row, k)
         else:
             (<double*>job.values)[at + e] = value_at(row, k)
@@ -178,6 +179,16 @@ def column_counts(MatrixView matrix):
     return counts
 
 
+def fits_single(values):
+    """Whether single precision holds these doubles exactly. Most that it cannot hold show that at once."""
+    cdef const double* given = doubles(values)
+    cdef int64_t k = 0, size = values.size
+    with nogil:
+        while k < size and <float>given[k] == given[k]:
+            k += 1
+    return k == size
+
+
 def mark_columns(MatrixView matrix, marks):
     """Sets the byte of each column that has an entry."""
     cdef Job job
@@ -190,8 +201,8 @@ def copy_into(MatrixView matrix, rows, weight, is_kept, new_numbers, values, ind
     scratch = np.empty(matrix.X.n_columns + 1, np.int32)
     cdef Job job = Job(
         matrix.X, doubles(weight), <int32_t*>address(new_numbers), address(values), address(indices),
-        <int32_t*>address(indptr), indices.itemsize == 2, <uint8_t*>address(is_kept), <int32_t*>address(scratch),
-        NULL, NULL,
+        <int32_t*>address(indptr), indices.itemsize == 2, values.itemsize == 4, <uint8_t*>address(is_kept),
+        <int32_t*>address(scratch), NULL, NULL,
     )
     run(copy_rows, matrix, &job, integers(rows), len(indptr) - 1)
 

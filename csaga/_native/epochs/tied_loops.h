@@ -11,7 +11,11 @@ typedef struct {
     double *drift; /* NULL, or what each level gains over this part of the epoch, of which the share `time` has passed */
     double time, l1, low_sign;
     int64_t n_outputs;
+    const int64_t *tile_starts; /* NULL, or where each column's tiles begin; `fields` then has those */
+    const int32_t *tile_outputs; /* each tile's first output */
 } Columns;
+
+enum { TILE = 4 }; /* outputs: their levels, and then their gains, fill one cache line */
 
 #define LEVEL(j) fields[row.layout & DENSE ? (j) : 2 * (j)]
 #define DRIFT_AT(k) c.drift[J_AT(k)]
@@ -66,43 +70,63 @@ INLINE void read_single(
     *margin = sum, *leverage = squares;
 }
 
-/* Several outputs are read a tile at a time, whose sums stay in registers. Its size and flags are constants. */
-enum { WIDEST_TILE = 8 };
-INLINE void read_tile(
-    int size, int drifts, int thresholds, Row row, const Columns *c, int64_t first, double push, double *margins,
-    double *leverages
+/* With a smooth penalty, outputs are read a strip at a time, whose sums stay in registers. Its size is a constant. */
+enum { WIDEST_STRIP = 8 };
+INLINE void read_strip(
+    int size, int drifts, Row row, const Columns *c, int64_t first, double *margins, double *leverages
 ) {
-    double sums[WIDEST_TILE] = {0}, squares[WIDEST_TILE] = {0};
+    double sums[WIDEST_STRIP] = {0}, squares = 0;
     int64_t K = c->n_outputs;
     for (int64_t k = 0; k < row.length; k++) {
         int64_t j = J_AT(k);
         const double *levels = c->fields + j * (K + 1);
-        double x = c->centre ? X_AT(k) - c->centre[j] : X_AT(k), high = c->centre ? c->l1 * c->factor[j] : c->l1;
-        double scaled = x * levels[K], square = scaled * x, nearly = high - push * fabs(x), low = c->low_sign - high;
+        double x = c->centre ? X_AT(k) - c->centre[j] : X_AT(k), scaled = x * levels[K];
         if (!first && !(row.layout & DENSE) && k + 6 < row.length)
             prefetch_bytes(c->fields + J_AT(k + 6) * (K + 1), 8 * K + 8);
-        SIMD for (int o = 0; o < size; o++) {
-            double level = drifts ? levels[first + o] + c->time * c->drift[j * K + first + o] : levels[first + o];
-            sums[o] += scaled * (thresholds ? shrink(level, low, high) : level);
-            squares[o] += !thresholds || fabs(level) >= nearly ? square : 0;
-        }
+        squares += scaled * x;
+        SIMD for (int o = 0; o < size; o++)
+            sums[o] += scaled * (drifts ? levels[first + o] + c->time * c->drift[j * K + first + o] : levels[first + o]);
     }
-    for (int o = 0; o < size; o++) margins[first + o] = sums[o], leverages[first + o] = squares[o];
+    for (int o = 0; o < size; o++) margins[first + o] = sums[o], leverages[first + o] = squares;
 }
 
-INLINE void read_bounded(Row row, const Columns *c, double push, double *margins, double *leverages) {
-    int64_t K = c->n_outputs;
-    for (int64_t o = 0; o < K; o++) margins[o] = leverages[o] = 0;
+/* `margins` and `leverages` have room for a whole last tile. */
+INLINE void read_tiles(
+    int is_bounded, int drifts, Row row, const Columns *c, double push, double *margins, double *leverages
+) {
+    for (int64_t o = 0; o < c->n_outputs + TILE; o++) margins[o] = leverages[o] = 0;
     for (int64_t k = 0; k < row.length; k++) {
         int64_t j = J_AT(k);
-        const double *levels = c->fields + j * (K + 1), *drift = c->drift ? c->drift + j * K : levels;
-        double x = X_AT(k) - c->centre[j], high = c->l1 * c->factor[j], gain = levels[K], likely = push * fabs(x);
-        double time = c->drift ? c->time : 0, lower = c->lower[j], upper = c->upper[j];
-        SIMD for (int64_t o = 0; o < K; o++) {
-            double level = levels[o] + time * drift[o], w = gain * shrink(level, -high, high);
-            double held = smaller(upper, larger(lower, w));
-            margins[o] += x * held;
-            leverages[o] += ((fabs(level) + likely >= high) & (fabs(w - held) <= gain * likely)) ? x * gain * x : 0;
+        double x = c->centre ? X_AT(k) - c->centre[j] : X_AT(k), high = c->centre ? c->l1 * c->factor[j] : c->l1;
+        double low = c->low_sign - high, likely = push * fabs(x), nearly = high - likely, square = x * x;
+        double lower = is_bounded ? c->lower[j] : 0, upper = is_bounded ? c->upper[j] : 0;
+        if (!(row.layout & DENSE) && k + 3 < row.length) {
+            const double *later = c->fields + 2 * TILE * c->tile_starts[J_AT(k + 3)];
+            for (int t = 0; t < 4; t++) PREFETCH(later + 2 * TILE * t);
+        }
+        for (int64_t t = c->tile_starts[j]; t < c->tile_starts[j + 1]; t++) {
+            const double *levels = c->fields + 2 * TILE * t, *gains = levels + TILE;
+            double *sums = margins + c->tile_outputs[t], *squares = leverages + c->tile_outputs[t];
+            SIMD for (int o = 0; o < TILE; o++) {
+                double level = drifts ? levels[o] + c->time * c->drift[TILE * t + o] : levels[o];
+                double gain = gains[o], w = gain * shrink(level, low, high);
+                double held = is_bounded ? smaller(upper, larger(lower, w)) : w;
+                int is_near = (fabs(level) >= nearly) & (!is_bounded || fabs(w - held) <= gain * likely);
+                sums[o] += x * held;
+                squares[o] += square * (is_near ? gain : 0);
+            }
+        }
+    }
+}
+
+INLINE void write_tiles(Row row, const Columns *c, const double *amounts) {
+    for (int64_t k = 0; k < row.length; k++) {
+        int64_t j = J_AT(k);
+        double x = c->centre ? X_AT(k) - c->centre[j] : X_AT(k);
+        for (int64_t t = c->tile_starts[j]; t < c->tile_starts[j + 1]; t++) {
+            double *levels = c->fields + 2 * TILE * t;
+            const double *own = amounts + c->tile_outputs[t];
+            SIMD for (int o = 0; o < TILE; o++) levels[o] += x * own[o];
         }
     }
 }
@@ -120,22 +144,24 @@ INLINE void tied_read(Row row, const Columns *columns, double push, double *marg
         else read_single(0, 0, 0, row, columns, push, margins, leverages);
         return;
     }
-    if (c.lower) {
-        read_bounded(row, &c, push, margins, leverages);
+    if (c.tile_starts) {
+        if (c.lower && c.drift) read_tiles(1, 1, row, &c, push, margins, leverages);
+        else if (c.lower) read_tiles(1, 0, row, &c, push, margins, leverages);
+        else if (c.drift) read_tiles(0, 1, row, &c, push, margins, leverages);
+        else read_tiles(0, 0, row, &c, push, margins, leverages);
         return;
     }
 #define READ(size) for (; first + size <= K; first += size) { \
-        if (c.drift) read_tile(size, 1, 1, row, &c, first, push, margins, leverages); \
-        else if (c.l1 > 0 || c.low_sign < 0) read_tile(size, 0, 1, row, &c, first, push, margins, leverages); \
-        else read_tile(size, 0, 0, row, &c, first, push, margins, leverages); \
+        if (c.drift) read_strip(size, 1, row, &c, first, margins, leverages); \
+        else read_strip(size, 0, row, &c, first, margins, leverages); \
     }
     int64_t first = 0;
-    READ(WIDEST_TILE) READ(4) READ(2) READ(1)
+    READ(WIDEST_STRIP) READ(4) READ(2) READ(1)
 #undef READ
 }
 
-INLINE void write_tile(int size, Row row, const Columns *c, int64_t first, const double *amounts) {
-    double held[WIDEST_TILE];
+INLINE void write_strip(int size, Row row, const Columns *c, int64_t first, const double *amounts) {
+    double held[WIDEST_STRIP];
     for (int o = 0; o < size; o++) held[o] = amounts[first + o];
     for (int64_t k = 0; k < row.length; k++) {
         double *levels = c->fields + J_AT(k) * (c->n_outputs + 1) + first;
@@ -149,10 +175,13 @@ INLINE void tied_write(Row row, const Columns *columns, const double *amounts) {
     double *fields = columns->fields, amount = amounts[0];
     const double *centre = columns->centre;
     int64_t K = columns->n_outputs, k = 0;
-    if (K > 1) {
+    if (K > 1 && columns->tile_starts) {
         const Columns c = *columns;
-#define WRITE(size) for (; k + size <= K; k += size) write_tile(size, row, &c, k, amounts);
-        WRITE(WIDEST_TILE) WRITE(4) WRITE(2) WRITE(1)
+        write_tiles(row, &c, amounts);
+    } else if (K > 1) {
+        const Columns c = *columns;
+#define WRITE(size) for (; k + size <= K; k += size) write_strip(size, row, &c, k, amounts);
+        WRITE(WIDEST_STRIP) WRITE(4) WRITE(2) WRITE(1)
 #undef WRITE
     } else if (row.layout & DENSE && centre) {
         SIMD for (int64_t j = 0; j < row.length; j++) fields[j] += (X_AT(j) - centre[j]) * amount;

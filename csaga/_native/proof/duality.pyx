@@ -16,19 +16,28 @@ cdef extern from "dispatch.h" nogil:
         SIMD_SUM(total) for (int64_t j = 0; j < count; j++) total += fabs(w[j]) * (l1 + 0.5 * l2 * fabs(w[j]));
         return total;
     }
+
+    INLINE double sum_with_sign(const double *values, int64_t count, double sign) {
+        double total = 0;
+        SIMD_SUM(total) for (int64_t i = 0; i < count; i++) total += larger(sign * values[i], 0);
+        return total;
+    }
     """
     double uniform_penalty(const double* w, int64_t count, double l1, double l2)
+    double sum_with_sign(const double* values, int64_t count, double sign)
 
 
 cdef Signs signs_of(const double* dual, int64_t n, int64_t stride) noexcept nogil:
     cdef Sum excess = Sum(0, 0)
     cdef double positive = 0, negative = 0, part = 0
-    cdef int64_t i
-    for i in range(n):
-        part += dual[i]
-        if i % 8 == 7 or i == n - 1:
-            add(&excess, part)
-            part = 0
+    cdef int64_t i, start
+    for start in range((n + 7) // 8):
+        part = 0
+        for i in range(8 * start, min(n, 8 * start + 8)):
+            part += dual[i]
+        add(&excess, part)
+    if stride == 1:
+        return Signs(excess.total, sum_with_sign(dual, n, 1), sum_with_sign(dual, n, -1))
     for i in range((n + stride - 1) // stride):
         positive += larger(dual[i * stride], 0)
         negative += larger(-dual[i * stride], 0)
@@ -40,7 +49,9 @@ cdef void balance_signs(double* dual, int64_t n, int64_t stride, Signs signs) no
     cdef double sign = 1 if signs.excess > 0 else -1, heavier = signs.positive if signs.excess > 0 else signs.negative
     cdef double cut = smaller(1, fabs(signs.excess) / heavier) if heavier > 0 else 0
     cdef int64_t i
-    for i in range((n + stride - 1) // stride):
+    for i in range(n if stride == 1 else 0):  # apart, so that it is vectorised
+        dual[i] -= cut * sign * larger(sign * dual[i], 0)
+    for i in range(0 if stride == 1 else (n + stride - 1) // stride):
         dual[i * stride] -= cut * sign * larger(sign * dual[i * stride], 0)
 
 
@@ -131,13 +142,13 @@ def complementarity(penalty, coef, gradient):
 
 
 def sign_sums(dual, int64_t stride):
-    """A row of Signs for a change to every entry, and one for a change to every stride-th."""
+    """The Signs for a change to every stride-th entry."""
     cdef const double* entries = doubles(dual)
     cdef int64_t n = len(dual)
-    cdef Signs every, some
+    cdef Signs signs
     with nogil:
-        every, some = signs_of(entries, n, 1), signs_of(entries, n, stride)
-    return np.array([[every.excess, every.positive, every.negative], [some.excess, some.positive, some.negative]])
+        signs = signs_of(entries, n, stride)
+    return np.array([signs.excess, signs.positive, signs.negative])
 
 
 def balance(dual, int64_t stride, double excess, double positive, double negative):

@@ -1,6 +1,6 @@
 """Passes over the rows: margins, losses, the gradient, curvatures and conjugates. Each returns sums, not means."""
-from csaga._native.core.losses cimport batch_conjugates, batch_curvatures, batch_losses, clip_to_range
-from csaga._native.core.rows cimport row_product, row_scatter, streamed_row
+from csaga._native.core.losses cimport Loss, batch_conjugates, batch_curvatures, batch_losses, clip_to_range
+from csaga._native.core.rows cimport row_of, row_product, row_scatter, scatter_before, streamed_row
 from csaga._native.core.views cimport BATCH, ProblemView, Sum, add, batch_weights, doubles, poll, weight_of
 
 import numpy as np
@@ -19,6 +19,9 @@ cdef extern from "dispatch.h" nogil:
     int64_t write_curvatures(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
     int64_t add_conjugates(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
 
+cdef enum:
+    CACHED_WEIGHTS = 1 << 18  # a larger gradient's rows are worth fetching ahead
+
 cdef struct Job:
     const Problem* problem
     const double* point  # the coefficients, then the intercepts
@@ -32,9 +35,13 @@ cdef struct Job:
 cdef inline void scatter_rows(Job job, int layout, int64_t start, int64_t stop, int64_t K) noexcept nogil:
     cdef Problem problem = job.problem[0]
     cdef int64_t i
+    cdef bint fetches = K > 1 and problem.X.n_columns * K > CACHED_WEIGHTS
     problem.X.layout = layout
     for i in range(start, stop):
-        if K > 1 or job.derivatives[i] != 0:
+        if fetches:
+            coming = row_of(&problem.X, min(i + 1, problem.X.n_rows - 1))
+            scatter_before(row_of(&problem.X, i), coming, job.out, K, job.derivatives + i * K)
+        elif K > 1 or job.derivatives[i] != 0:
             row_scatter(streamed_row(&problem.X, i), job.out, K, job.derivatives + i * K)
 
 
@@ -181,18 +188,24 @@ cdef double conjugate_sum(
 
 
 cdef void sum_by_output(const double* per_row, int64_t n, int64_t K, double* out) noexcept nogil:
-    cdef int64_t i, c, start
+    """It goes through the rows once for each BATCH outputs, since they may not fit in any cache."""
+    cdef int64_t i, c, start, first = 0, width
     cdef double part
-    cdef Sum total
-    for c in range(K):
-        total, start = Sum(0, 0), 0
+    cdef Sum totals[BATCH]
+    while first < K:
+        start, width = 0, min(BATCH, K - first)
+        for c in range(width):
+            totals[c] = Sum(0, 0)
         while start < n:
-            part = 0
-            for i in range(start, min(n, start + BATCH)):
-                part += per_row[i * K + c]
-            add(&total, part)
+            for c in range(width):
+                part = 0
+                for i in range(start, min(n, start + BATCH)):
+                    part += per_row[i * K + first + c]
+                add(&totals[c], part)
             start += BATCH
-        out[c] = total.total
+        for c in range(width):
+            out[first + c] = totals[c].total
+        first += BATCH
 
 
 def evaluate(ProblemView view, point, margins, bint with_gradient):
@@ -256,12 +269,50 @@ def conjugates(ProblemView view, dual, double scale):
     return scale
 
 
-def within_range(ProblemView view, dual):
-    result = np.array(dual)
+cdef inline void clip_rows(const Problem* problem, const double* dual, double* out) noexcept nogil:
+    cdef Loss loss = problem.loss  # a copy cannot alias the arrays, so its tests leave the loop
+    cdef int64_t i, c, K = problem.n_outputs
+    cdef double entry
+    for i in range(problem.X.n_rows if K == 1 else 0):
+        entry = dual[i]
+        clip_to_range(&loss, problem.y[i], weight_of(problem, i), &entry, 1)
+        out[i] = entry
+    for i in range(problem.X.n_rows if K > 1 else 0):
+        for c in range(i * K, i * K + K):
+            out[c] = dual[c]
+        clip_to_range(&loss, problem.y[i], weight_of(problem, i), out + i * K, K)
+
+
+def within_range(ProblemView view, dual, class_scales=None):
+    """A softmax's rows may then be scaled, each by its class's number."""
+    dual = np.ascontiguousarray(dual)
+    result = np.empty_like(dual)
+    cdef const double* given = doubles(dual)
     cdef double* entries = doubles(result)
+    cdef const double* scales = doubles(class_scales)
     cdef const Problem* problem = &view.problem
-    cdef int64_t i, K = problem.n_outputs
+    cdef int64_t i, c, K = problem.n_outputs
+    with nogil:
+        clip_rows(problem, given, entries)
+        for i in range(0 if scales == NULL else problem.X.n_rows):
+            for c in range(K):
+                entries[i * K + c] *= scales[<int64_t>problem.y[i]]
+    return result
+
+
+def class_flows(ProblemView view, dual):
+    """For each class, the sum of its rows of `within_range`."""
+    cdef const Problem* problem = &view.problem
+    cdef int64_t i, c, K = problem.n_outputs
+    result, scratch = np.zeros((K, K)), np.empty(K)
+    cdef const double* entries = doubles(dual)
+    cdef double* flows = doubles(result)
+    cdef double* row = doubles(scratch)
     with nogil:
         for i in range(problem.X.n_rows):
-            clip_to_range(&problem.loss, problem.y[i], weight_of(problem, i), entries + i * K, K)
+            for c in range(K):
+                row[c] = entries[i * K + c]
+            clip_to_range(&problem.loss, problem.y[i], weight_of(problem, i), row, K)
+            for c in range(K):
+                flows[<int64_t>problem.y[i] * K + c] += row[c]
     return result

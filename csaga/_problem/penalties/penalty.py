@@ -17,6 +17,7 @@ from csaga._native.proof import duality
 from csaga._problem.penalties.groups import Groups, Norms
 from csaga._problem.penalties.nonsmooth import Nonsmooth
 from csaga._problem.penalties.separable import Absolute, Bounded
+from csaga._problem.points import Rows
 
 Shape = tuple[int, ...]
 
@@ -98,6 +99,10 @@ class Penalty:
         """With any factors, and perhaps positive: the textbook kernels and the compiled sums know these."""
         return self.bounds is None and self.groups is None
 
+    def has_tiles(self, n_outputs: int) -> bool:
+        """Whether its kernel keeps the weights in tiles: see tied.pyx."""
+        return n_outputs > 1 and self.is_nonsmooth and self.groups is None
+
     @property
     def is_diagonal(self) -> bool:
         """Whether its curvature is, and is not zero for all the weights."""
@@ -159,7 +164,7 @@ class Penalty:
         norms = self.nonsmooth(point.shape).value(point)
         return duality.penalty_value(replace(self, l1=0.0), point) + norms
 
-    def conjugates(self, gradient: Array, point: Array | None) -> list[tuple[float, float]]:
+    def conjugates(self, gradient: Array, point: Rows | None) -> list[tuple[float, float]]:
         """Scales of a dual point with this gradient that are worth trying, each with the conjugate that it then has."""
         if self.alpha == 0:  # only the bounds are left
             slopes, ends = -gradient[:-1], self._all_bounds(len(gradient) - 1)
@@ -171,7 +176,7 @@ class Penalty:
             slopes = -gradient
             slopes[-1] = 0  # the dual point is balanced
             conjugate, scale, scaled = self.nonsmooth(slopes.shape).conjugate(
-                slopes, self.ridge(len(slopes) - 1), point
+                slopes, self.ridge(len(slopes) - 1), None if point is None else point.whole
             )
         return [(1.0, conjugate)] * (conjugate < np.inf) + [(scale, scaled)] * (scale > 0 and self.is_nearly_l1)
 
@@ -236,8 +241,8 @@ class Penalty:
                 curvatures = curvatures + inner_products([np.sqrt(diagonal) * move for move in moves], size)
         return slopes, curvatures
 
-    def new_kernel(self, shard: Any, centre: Array | None, is_gradual: bool) -> Any:
-        """For epochs with a step for each column."""
+    def new_kernel(self, shard: Any, centre: Array | None, is_gradual: bool, tiles: Array | None) -> Any:
+        """For epochs with a step for each column, or for each weight of the `tiles`."""
         view, n_columns = ProblemView(shard, self), shard.design.shape[1]
         if self.groups is not None:
             high, ridge = self.nonsmooth((n_columns + 1, shard.n_outputs)).high[:-1, 0], self.ridge(n_columns)[:-1, 0]
@@ -247,7 +252,7 @@ class Penalty:
         if centre is not None or factor is not None or self.bounds is not None:  # the kernel then takes both
             centre = np.zeros(n_columns) if centre is None else centre
             factor = np.ones(n_columns) if factor is None else factor
-        return TiedKernel(view, centre, factor, self.bounds, is_gradual)
+        return TiedKernel(view, centre, factor, self.bounds, is_gradual, tiles)
 
     def pooled(self, values: Array, counts: Array) -> Array:
         """For each column, the weighted mean over those that must share a step."""

@@ -22,24 +22,29 @@ class ColumnCopy(NamedTuple):
     lease: Lease
 
 
-def may_copy_columns(problem: Problem, places: Array | None = None) -> bool:
-    """`places` names each column once for each of its coefficients. Without it: whether any could be copied."""
+def may_copy_columns(problem: Problem, places: Array) -> bool:
+    """`places` names each column once for each of its coefficients."""
     data = problem.data
     if not data.is_local:
         return False
-    n_entries = data.n_rows if places is None else _n_entries(problem, places)
-    temporary = (data.bytes_for_an_entry + _PLAIN_BYTES) * n_entries * (not _keeps_all(problem, n_entries))
+    n_entries = _n_entries(problem, places)
+    temporary = 0 if _keeps_all(problem, n_entries) else data.bytes_of_copy(n_entries) + _PLAIN_BYTES * n_entries
     return n_entries <= LARGEST_COPY and data.budget.allows(_WEIGHTED_BYTES * n_entries + temporary)
 
 
 def copy_columns(problem: Problem, curvatures: Spread, places: Array, outputs: Array) -> ColumnCopy:
     data, n_entries = problem.data, _n_entries(problem, places)
     if keeps_all := _keeps_all(problem, n_entries):
-        for design in (shard.design for shard in problem.shards.parts if shard.design.by_columns_lease is None):
-            design.by_columns_lease = data.budget.lease(_PLAIN_BYTES * (design.n_entries + design.shape[0]))
+        lease_by_columns(problem)
     lease = data.budget.lease(_WEIGHTED_BYTES * n_entries)
     columns, moments = problem.shards.map(_weighted_columns, curvatures, places, outputs, keeps_all)
     return ColumnCopy(columns, moments / data.n_rows, lease)
+
+
+def lease_by_columns(problem: Problem) -> None:
+    """For the unweighted copy of all the columns, which a design keeps once it is asked for."""
+    for design in (shard.design for shard in problem.shards.parts if shard.design.by_columns_lease is None):
+        design.by_columns_lease = problem.data.budget.lease(_PLAIN_BYTES * (design.n_entries + design.shape[0]))
 
 
 def _n_entries(problem: Problem, places: Array) -> int:

@@ -21,10 +21,8 @@ def compact(data: Data, fit_intercept: bool, keeps_empty: bool) -> Data:
         return data
     if fit_intercept and (centre := data.blocks.map(_nearly_constant)[0]) is not None:
         blocks, n_entries = data.blocks.map(_centred, centre)
-        data = replace(
-            data, blocks=blocks, n_entries=n_entries, centre=centre, bytes_for_an_entry=8 if data.is_dense else 12
-        )
-        data = replace(data, leases=(data.budget.lease(data.bytes_of_copy(n_entries)),))
+        lease = data.budget.lease(data.bytes_of_copy(n_entries))
+        data = replace(data, blocks=blocks, n_entries=n_entries, centre=centre, leases=(lease,))
     if data.is_dense or keeps_empty or not data.has_room_for(data.n_entries):
         return data
     enough = max(settings.WORTH_COPYING * data.width, (NARROW_WIDTH + 1) * (data.width > NARROW_WIDTH))

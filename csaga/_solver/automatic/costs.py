@@ -8,11 +8,13 @@ from dataclasses import dataclass
 
 from csaga._problem.data import Data
 from csaga._problem.problem import Problem
+from csaga._problem.sifting import can_sift
 
 _SPARSE_ENTRY = 1.0  # one entry of X in one product
 _DENSE_ENTRY = 0.3
 _ROW = 10.0  # a row's loss, or its bookkeeping
 _EXPONENTIALS = 50.0  # of a visit under a log link, one at a time
+_CLASS = 5.0  # a softmax's step, for each class beyond the row's bookkeeping
 _COPYING = 3.0  # products
 _COEFFICIENT = 5.0  # a few passes over a vector of the model's size
 _PAIR = 1.0  # two entries of a sparse row, added to a Gram matrix
@@ -47,25 +49,36 @@ def is_tiny(problem: Problem) -> bool:
 
 def product(problem: Problem) -> float:
     """One product with X."""
-    data, lanes = problem.data, 1 + (problem.n_outputs - 1) / _LANES
-    entries = data.n_entries * (_DENSE_ENTRY if data.is_dense else _SPARSE_ENTRY)
-    return (entries + _ROW * data.n_rows / 2) * lanes + _COEFFICIENT * data.n_columns * problem.n_outputs / 2
+    rows, coefficients = problem.data.n_rows * _lanes(problem), problem.data.n_columns * problem.n_outputs
+    return _entries(problem) + (_ROW * rows + _COEFFICIENT * coefficients) / 2
+
+
+def _entries(problem: Problem) -> float:
+    return problem.data.n_entries * (_DENSE_ENTRY if problem.data.is_dense else _SPARSE_ENTRY) * _lanes(problem)
+
+
+def _lanes(problem: Problem) -> float:
+    return 1 + (problem.n_outputs - 1) / _LANES
 
 
 def hessian_product(problem: Problem, share: float) -> float:
     return 2 * share * product(problem) + _PYTHON / 2 + _trips(problem, 1)
 
 
-def epoch(problem: Problem, share: float = 1.0) -> float:
-    """It may visit only a share of the rows. A round reads them all for its search."""
-    passes = 2 + 4 * share if problem.data.needs_rounds else 0.5 + 2.5 * share
-    exponentials = _EXPONENTIALS * problem.loss.has_log_link * problem.data.n_rows
-    return passes * product(problem) + exponentials + 1.5 * _PYTHON + _trips(problem, _TRIPS_IN_A_ROUND)
+def epoch(problem: Problem, share: float = 1.0, tile_share: float = 1.0) -> float:
+    """It may visit only a share of the rows, and of the tiles. A round reads them all for its search."""
+    visits = 0.5 + 2.5 * share
+    passes = (2 + 4 * share if problem.data.needs_rounds else visits) * product(problem)
+    skipped = (1 - tile_share) * visits * _entries(problem)
+    row = _EXPONENTIALS * problem.loss.has_log_link + _CLASS * (problem.n_outputs - 1) * share
+    return passes - skipped + row * problem.data.n_rows + 1.5 * _PYTHON + _trips(problem, _TRIPS_IN_A_ROUND)
 
 
 def check(whole: Problem, working: Problem) -> float:
     """The margins on a working set, and the gradient in all the columns."""
     gradient = 0.0 if working is whole and not whole.penalty.is_sparse else 2 * product(whole)
+    if can_sift(whole):  # it passes over the rare columns, and makes nothing of the model's size
+        gradient = 2 * _entries(whole) + _ROW * whole.data.n_rows * _lanes(whole)
     return product(working) + gradient + 3 * _PYTHON
 
 
@@ -73,7 +86,7 @@ def copy(source: Problem) -> float:
     return _COPYING * product(source)
 
 
-def repair(problem: Problem, n_sweeps: int = 12) -> float:
+def repair(problem: Problem, n_sweeps: float = 12) -> float:
     return 2 * copy(problem) + n_sweeps * (product(problem) + _PYTHON)
 
 

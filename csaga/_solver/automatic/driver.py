@@ -105,7 +105,7 @@ class Driver(Automatic):
 
     def _hand_over(self) -> None:
         self._stepper.take_over(self.best)
-        self._handed_over, self._last_error = self.best, self._log_error()
+        self._handed_over, self._last_error = (self.best.objective, self.best.gap), self._log_error()
 
     def _step(self) -> Step:
         schedule = self._schedule
@@ -125,9 +125,8 @@ class Driver(Automatic):
             # Every row is classified almost surely. Without a penalty that goes on for ever.
             self.is_stalled = has_no_optimum(best.at)
         if self._is_last_resort_over():
-            before = self._handed_over
-            is_lower = best.objective < before.objective * (1 - NOISE)
-            self.is_stalled = not (is_lower or best.gap < settings.PROGRESS * before.gap)
+            objective, gap = self._handed_over
+            self.is_stalled = not (best.objective < objective * (1 - NOISE) or best.gap < settings.PROGRESS * gap)
 
     def _report(self, monitor: Observer, step: Step, work: float, is_checked: bool) -> None:
         turn = self._schedule.turn
@@ -166,7 +165,7 @@ class Driver(Automatic):
 
     def _forecast(self) -> Forecast:
         working, gap = self._working, min(max(self._stepper.estimated_gap(self.best), self.tol), 1.0)
-        epoch = costs.epoch(working.problem)
+        epoch = costs.epoch(working.problem, tile_share=working.tile_share)
         trial = settings.TURN * epoch + costs.copy(working.problem) + 2 * costs.check(self.problem, working.problem)
         rate = self._epochs.rate if self._stepper is self._epochs else None
         newton = self._newton.forecast(working, gap, is_extrapolated=self._extrapolation is not None)
@@ -188,7 +187,7 @@ class Driver(Automatic):
         return check(self.best.at) if self.best.bound is NO_BOUND else self.best
 
     def retarget(self, problem: Problem) -> None:
-        answer = Answer(self.problem.penalty.alpha, self.best.at.point, self.best.bound.dual)
+        answer = Answer(self.problem.penalty.alpha, self.best.at.rows, self.best.bound.dual)
         extrapolation = answer.extrapolated(self._last_answer, problem)
         self._last_answer = answer
         self._schedule.end_lap()  # what was cheapest at the last alpha may no longer be

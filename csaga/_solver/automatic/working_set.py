@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from csaga._base.types import Array, cached
+from csaga._native.epochs.tied import TILE_SIZE
 from csaga._problem.evaluation import Evaluation
 from csaga._problem.free_columns import redundant_columns
 from csaga._problem.gap import Checked
+from csaga._problem.points import Rows
 from csaga._problem.problem import Problem
 from csaga._solver import settings
+from csaga._solver.automatic.candidates import Candidates, union
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class WorkingSet:
     places: Array | None = None  # the rows of a whole point that `problem` has; None for all
     movable: Array | None = None  # marks coefficients of `problem`; None for all
     lacks_room: bool = False  # for a smaller copy, so that `problem` has many columns too many
+    tiles: Array | None = None  # marks those that epochs move, as in tied.pyx; None for all
 
     @cached
     def entries(self) -> Array:
@@ -53,6 +57,28 @@ class WorkingSet:
             1.0 if self.movable is None else float(data.counts[self.movable.any(axis=1)].sum() / max(data.n_entries, 1))
         )
 
+    @cached
+    def n_entries_by_weight(self) -> int:
+        """Of X, counting a column once for each of its movable coefficients."""
+        data = self.problem.data
+        if self.movable is None:
+            return data.n_entries * self.problem.n_outputs
+        return int(data.counts @ self.movable.sum(axis=1))
+
+    @cached
+    def tile_share(self) -> float:
+        """Of an epoch's work on all the outputs of the copy."""
+        return 1.0 if self.tiles is None else _tile_share(self.problem, self.tiles)
+
+    def holds(self, entries: Array) -> Array:
+        """Marks those of the whole point that epochs move."""
+        columns, outputs = np.divmod(entries, self.whole.n_outputs)
+        positions = columns if self.places is None else np.searchsorted(self.places, columns)
+        is_held = np.ones(len(entries), bool) if self.places is None else self.places[positions] == columns
+        if self.tiles is not None:
+            is_held[is_held] = self.tiles[positions[is_held], outputs[is_held] // TILE_SIZE]
+        return is_held
+
     def retargeted(self, whole: Problem) -> "WorkingSet":
         """For the same data and another alpha."""
         if not whole.penalty.is_sparse and self.movable is not None:
@@ -71,85 +97,47 @@ class WorkingSet:
         found = np.searchsorted(other, own)
         return np.where(np.append(other, -1)[found] == own, found, -1)
 
-    def of(self, whole: Array) -> Array:
-        """The part of a whole point, or of a gradient."""
-        return whole if self.places is None else whole[self.places]
-
     def restrict(self, outer: Evaluation) -> Evaluation:
         if self.places is None:
             return outer
-        gradient = None if outer.known_gradient is None else self.of(outer.known_gradient)
-        return outer.on(self.problem, self.of(outer.point), gradient)
+        gradient = None if outer.known_gradient is None else outer.known_gradient[self.places]
+        return outer.on(self.problem, Rows(outer.rows.at(self.places)), gradient)
 
     def expand(self, inner: Evaluation) -> Evaluation:
-        return inner if self.places is None else inner.on(self.whole, self.whole_point(inner.point))
-
-    def whole_point(self, point: Array) -> Array:
-        if self.places is None:
-            return point
-        whole = np.zeros(self.whole.shape)
-        whole[self.places] = point
-        return whole
+        return inner if self.places is None else inner.on(self.whole, Rows(inner.point, self.places))
 
 
 def select_for_newton(old: WorkingSet, best: Checked) -> WorkingSet:
     """Returns `old` if it serves. A column that is copied but not moved costs a step little, and may save a copy."""
-    whole, scores = old.whole, _scores(best)
-    wanted = _wanted(whole, scores, settings.SMALLEST_SET)
-    columns, outputs = np.divmod(wanted, whole.n_outputs)
-    is_needed = scores[wanted] > 1
-    if _serves(old, columns[is_needed], outputs[is_needed], len(wanted)):
+    candidates, n_outputs = Candidates(best), old.whole.n_outputs
+    wanted = candidates.wanted(settings.SMALLEST_SET)
+    if _serves(old, *np.divmod(wanted[candidates.are_needed(wanted)], n_outputs), len(wanted)):
         return old
     most = settings.SPARE_COLUMNS * max(len(wanted), settings.SMALLEST_SET)
-    return _holding(old, columns, outputs, _best(whole, scores, settings.SPARE_THRESHOLD, most) // whole.n_outputs)
+    return _holding(old, wanted, candidates.best(settings.SPARE_THRESHOLD, most) // n_outputs)
 
 
 class Wanted(NamedTuple):
     """The coefficients that epochs should move next."""
 
     entries: Array
+    spare: Array  # columns that are worth a place in a new copy
     is_missing: bool  # the working set lacks one that violates optimality
 
 
 def wanted_by_epochs(old: WorkingSet, best: Checked) -> Wanted:
-    """Epochs move every column of the copy, so it is made anew only for a column that must move."""
-    whole, scores = old.whole, _scores(best)
-    wanted = _wanted(whole, scores, max(settings.SMALLEST_SET, settings.FIRST_SET_SHARE * whole.data.n_rows))
-    if old.places is None:
-        return Wanted(wanted, False)
-    columns = wanted // whole.n_outputs
-    is_held = old.places[np.searchsorted(old.places, columns)] == columns
-    is_missing = bool(np.any(scores[wanted[~is_held]] > 1))
-    return Wanted(wanted if is_missing else wanted[is_held], is_missing)
+    """Epochs move all that it holds, so it is made anew only for a weight that must move."""
+    candidates = Candidates(best)
+    wanted = candidates.wanted(max(settings.SMALLEST_SET, settings.FIRST_SET_SHARE * old.whole.data.n_rows))
+    spare = candidates.spare_columns(wanted)
+    is_held = old.holds(wanted)
+    if candidates.are_needed(wanted[~is_held]).any():
+        return Wanted(wanted, spare, True)
+    return Wanted(wanted[is_held], spare, False)
 
 
 def select_for_epochs(old: WorkingSet, wanted: Wanted) -> WorkingSet:
-    columns, outputs = np.divmod(wanted.entries, old.whole.n_outputs)
-    return _holding(old, columns, outputs, columns)
-
-
-def _scores(best: Checked) -> Array:
-    gradient = best.at.gradient if best.dual_gradient is None else best.dual_gradient
-    return best.at.problem.penalty.scores(best.at.point, gradient).ravel()
-
-
-def _wanted(problem: Problem, scores: Array, least: float) -> Array:
-    """The support, and the zeros that come nearest to moving.
-
-    This is the working set of Blitz and celer (Johnson and Guestrin 2015; Massias, Gramfort and Salmon 2018). A wrong
-    guess costs time only: the gap always counts every column.
-    """
-    return _best(
-        problem, scores, settings.NEAR_THRESHOLD, max(least, settings.SET_GROWTH * np.count_nonzero(scores == np.inf))
-    )
-
-
-def _best(problem: Problem, scores: Array, lowest: float, most: float) -> Array:
-    found = np.flatnonzero(scores >= lowest)
-    if len(found) <= most:
-        return found
-    best = np.sort(found[np.argpartition(-scores[found], int(most))[: int(most)]])
-    return problem.penalty.together(best, problem.shape)
+    return _holding(old, wanted.entries, wanted.spare)
 
 
 def _positions(old: WorkingSet, columns: Array) -> Array | None:
@@ -164,22 +152,19 @@ def _serves(old: WorkingSet, columns: Array, outputs: Array, n_wanted: int) -> b
     positions = _positions(old, columns)
     if positions is None or (old.movable is not None and not old.movable[positions, outputs].all()):
         return False
-    return len(old.entries) * settings.WORTH_SHRINKING <= max(n_wanted, settings.SMALLEST_SET)
+    return old.size * settings.WORTH_SHRINKING <= max(n_wanted, settings.SMALLEST_SET)
 
 
-def _union(*parts: Array) -> Array:
-    """As numpy.union1d, whose hash table is many times slower on numbers that are nearly in order."""
-    merged = np.sort(np.concatenate(parts), kind="stable")
-    return merged[np.diff(merged, prepend=-1) > 0]
-
-
-def _holding(old: WorkingSet, columns: Array, outputs: Array, spare: Array) -> WorkingSet:
+def _holding(old: WorkingSet, entries: Array, spare: Array) -> WorkingSet:
     whole = old.whole
+    columns, outputs = np.divmod(entries, whole.n_outputs)
     if _positions(old, columns) is None:
         old = WorkingSet(whole, whole)
-    distinct = _union(columns, spare) if len(spare) else np.arange(1) if old.places is None else old.places[:1]
+    distinct = union(columns, spare)
     if old.places is not None:
         distinct = distinct[old.places[np.searchsorted(old.places, distinct)] == distinct]
+    if len(distinct) == 0:  # a matrix needs a column
+        distinct = np.arange(1) if old.places is None else old.places[:1]
     positions = _positions(old, distinct)
     assert positions is not None
     data, problem, places = old.problem.data, old.problem, old.places
@@ -187,9 +172,27 @@ def _holding(old: WorkingSet, columns: Array, outputs: Array, spare: Array) -> W
     is_smaller = (
         n_entries < settings.WORTH_COPYING * data.n_entries or len(distinct) < settings.WORTH_SHRINKING * data.n_columns
     )
-    lacks_room = is_smaller and not data.has_room_for(n_entries)
-    if is_smaller and len(distinct) and not lacks_room:
+    lacks_room = is_smaller and not data.has_room_for(n_entries, len(distinct))
+    if lacks_room and len(spare):
+        return _holding(old, entries, spare[:0])
+    if is_smaller and not lacks_room:
         problem, places = problem.with_columns(positions), np.append(distinct, whole.data.n_columns)
     movable = np.zeros((problem.data.n_columns, whole.n_outputs), bool)
     movable[columns if places is None else np.searchsorted(places, columns), outputs] = True
-    return WorkingSet(whole, problem, places, movable, lacks_room)
+    return WorkingSet(whole, problem, places, movable, lacks_room, _tiles(old, problem, movable))
+
+
+def _tiles(old: WorkingSet, problem: Problem, movable: Array) -> Array | None:
+    """Those of `old` if they serve."""
+    if not problem.penalty.has_tiles(problem.n_outputs):
+        return None
+    tiles = np.logical_or.reduceat(movable, np.arange(0, problem.n_outputs, TILE_SIZE), axis=1)
+    share = _tile_share(problem, tiles)
+    is_covered = problem is old.problem and (old.tiles is None or not np.any(tiles > old.tiles))
+    if is_covered and share >= settings.WORTH_COPYING * old.tile_share:
+        return old.tiles
+    return tiles if (1 - share) * tiles.shape[1] >= settings.FEWEST_TILES_LEFT_OUT else None
+
+
+def _tile_share(problem: Problem, tiles: Array) -> float:
+    return float(problem.data.counts @ tiles.mean(axis=1) / max(problem.data.n_entries, 1))

@@ -13,6 +13,7 @@ from csaga._problem.certificate import Bound, lower_bound
 from csaga._problem.evaluation import EPSILON, Evaluation
 from csaga._problem.gap import gap_to
 from csaga._problem.pinning import fits_budget
+from csaga._problem.sifting import Summary
 from csaga._problem.spread import Kept, Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
@@ -38,7 +39,7 @@ class Prover:
 
     def prove(
         self, working: WorkingSet, model: Model, moves: Spread, found: Evaluation, decrease: float
-    ) -> tuple[Bound, Array | None]:
+    ) -> tuple[Bound, Array | Summary | None]:
         """The best bound that the step allows. Also returns the predicted point's gradient, by which to rank the
         columns."""
         problem, rounding, tol = found.problem, model.rounding(), self._tol
@@ -50,18 +51,18 @@ class Prover:
             return model.at.derivatives.map(_predicted, model.hessian.curvatures, moves)
 
         if problem.loss.is_quadratic:  # the prediction is exact, and the next step can use this gradient
-            bounds = [lower_bound(problem, found.point, found.derivatives, found.gradient)]
+            bounds = [lower_bound(problem, found.rows, found.derivatives, found.gradient)]
         else:
-            bounds = [lower_bound(problem, found.point, predicted())]
+            bounds = [lower_bound(problem, found.rows, predicted())]
         # If the point is good enough, the fault is the dual point's.
         if not any(map(is_enough, bounds)) and decrease <= tol / 100:
             self._failures += 1
             dual = self._refined(working, found, predicted())
-            bounds.append(lower_bound(problem, found.point, dual))
+            bounds.append(lower_bound(problem, found.rows, dual))
             if not any(map(is_enough, bounds)):
                 pinned = _too_large(found, tol)
                 if pinned.any() and fits_budget(problem, int(pinned.sum())):
-                    bounds.append(lower_bound(problem, found.point, dual, pinned=pinned))
+                    bounds.append(lower_bound(problem, found.rows, dual, pinned=pinned))
         self._meter.work += (len(bounds) - 1) * costs.check(problem, working.problem)
         return max(bounds, key=lambda bound: bound.value).less(rounding), bounds[0].gradient
 
@@ -106,4 +107,5 @@ def _too_large(at: Evaluation, tol: float) -> Array:
 
 
 def _predicted(derivatives: Array, curvatures: Array, moves: Array) -> Kept:
-    return Kept(derivatives + curvatures * relative_moves(curvatures, moves))
+    change = curvatures * relative_moves(curvatures, moves)
+    return Kept(np.add(derivatives, change, out=change))

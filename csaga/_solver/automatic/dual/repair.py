@@ -17,10 +17,14 @@ from csaga._problem.spread import Kept, Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.columns import copy_columns, may_copy_columns
+from csaga._solver.automatic.working_set import WorkingSet
 
 
-def may_repair(problem: Problem) -> bool:
-    return problem.penalty.is_elastic_net and may_copy_columns(problem)
+def may_repair(working: WorkingSet) -> bool:
+    problem = working.problem
+    if working.n_entries_by_weight > settings.LARGEST_REPAIR * working.whole.data.n_entries:
+        return False
+    return problem.penalty.is_elastic_net and may_copy_columns(problem, working.entries // problem.n_outputs)
 
 
 def repaired(at: Evaluation, dual: Spread, gradient: Array, tol: float) -> tuple[Spread, float]:
@@ -41,16 +45,16 @@ def repaired(at: Evaluation, dual: Spread, gradient: Array, tol: float) -> tuple
     if not may_copy_columns(problem, places):
         return dual, 0.0
 
-    relaxation, n_sweeps = Relaxation(problem, dual, gradient, places, outputs), 0
-    for overshoots in settings.OVERSHOOTS.reshape(-1, 2):
-        worst, n_sweeps = [relaxation.sweep(overshoot) for overshoot in overshoots][-1], n_sweeps + len(overshoots)
+    relaxation = Relaxation(problem, dual, gradient, places, outputs)
+    for overshoot in settings.OVERSHOOTS:
+        worst = relaxation.sweep(overshoot)
         found = relaxation.dual()
         floor = at.objective + loss_conjugate(problem, found)  # the gap if nothing were left to shrink
         if floor + worst * nonsmooth < least:
             dual, least = found, floor + worst * nonsmooth
         if least <= allowed or floor > max(allowed, worst * nonsmooth):
             break
-    return dual, costs.repair(problem, n_sweeps)
+    return dual, costs.repair(problem, relaxation.n_sweeps)
 
 
 class Relaxation:
@@ -61,7 +65,9 @@ class Relaxation:
         self._first, self._room = problem.shards.map(_room, dual)
         self._columns, (sums, squares), self._lease = copy_columns(problem, self._room, places, outputs)
         is_coefficient = places < len(gradient) - 1
-        self._intercepts, self._imbalance = np.flatnonzero(~is_coefficient), float(gradient[-1, 0])
+        self._n_coefficients, self._imbalance = np.count_nonzero(is_coefficient), float(gradient[-1, 0])
+        self._sizes, self.n_sweeps = np.append(problem.data.counts, problem.data.n_rows)[places] * 1.0, 0.0
+        self._sizes /= max(self._sizes.sum(), 1)
         centres = np.zeros(len(places))
         if penalty.fit_intercept and problem.n_outputs == 1:  # a softmax's move would unbalance every class
             centres = is_coefficient * sums / max(squares[-1], 1e-300)
@@ -75,13 +81,23 @@ class Relaxation:
         self._packed = np.array([first, low, high, diagonal, first, sums, centres])
 
     def sweep(self, overshoot: float) -> float:
-        """Returns the largest violation that it met, as a share of its column's threshold."""
+        """All the columns, and then again those that it moved, which are the likeliest to be pushed back out.
+
+        Returns the largest violation that it met, as a share of its column's threshold.
+        """
+        violations = self._relax(np.arange(self._n_coefficients), overshoot)
+        worst = float(violations.max())
+        for _ in range(settings.PARTIAL_SWEEPS):
+            violations = self._relax(np.flatnonzero(violations[: self._n_coefficients]), overshoot)
+        return worst
+
+    def _relax(self, coefficients: Array, overshoot: float) -> Array:
         _, low, high, _, met, _, _ = self._packed
-        order = np.append(self._rng.permutation(len(met) - len(self._intercepts)), self._intercepts)
+        order = np.append(self._rng.permutation(coefficients), np.arange(self._n_coefficients, len(met)))
         inverse_n = 1 / self._problem.data.n_rows
         by_columns.relax(self._columns.parts, order, self._packed, self._imbalance, inverse_n, overshoot)
-        self._imbalance = 0.0
-        return float(np.max(np.abs(met + np.clip(-met, low, high)) / np.where(high > 0, high, np.inf)))
+        self._imbalance, self.n_sweeps = 0.0, self.n_sweeps + self._sizes[order].sum()
+        return np.abs(met + np.clip(-met, low, high)) / np.where(high > 0, high, np.inf)
 
     def dual(self) -> Spread:
         return self._problem.shards.map(_moved, self._first, self._room, self._columns)

@@ -4,9 +4,11 @@ import math
 
 from csaga._problem.problem import Problem
 from csaga._solver import settings
+from csaga._solver.automatic.epochs.boosts import Boosts
 from csaga._solver.automatic.epochs.column_steps import ColumnSteps
 from csaga._solver.automatic.epochs.shared_steps import RidgeStep, SharedStep
 from csaga._solver.automatic.epochs.step_sizes import Steps
+from csaga._solver.automatic.working_set import WorkingSet
 
 
 def is_explicit(problem: Problem, method: str) -> bool:
@@ -28,12 +30,13 @@ def method_for(problem: Problem, method: str) -> str:
     return "saga" if is_explicit(problem, method) else "point-saga"
 
 
-def make_steps(problem: Problem, method: str) -> Steps:
+def make_steps(working: WorkingSet, method: str, earlier: Boosts | None = None) -> Steps:
+    problem = working.problem
     is_plain, own = problem.penalty.is_plain_ridge, None
     if not (
         is_plain and problem.mean_smoothness <= settings.ONE_STEP_CONDITION * problem.data.n_rows * problem.penalty.l2
     ):
-        own = ColumnSteps(problem)
+        own = ColumnSteps(working, earlier)
     steps: Steps
     if own is not None and not (is_plain and own.are_nearly_equal()):
         steps = own

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.problem import Problem, Shard
+from csaga._native.epochs.tied import TILE_SIZE
+from csaga._problem.problem import Shard
 from csaga._solver import settings
+from csaga._solver.automatic.epochs.boosts import Boosts
 from csaga._solver.automatic.epochs.step_sizes import Steps, n_drifts
+from csaga._solver.automatic.working_set import WorkingSet
 
 
 class ColumnSteps(Steps):
@@ -20,27 +23,39 @@ class ColumnSteps(Steps):
 
     has_exact_gradient = False
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        statistics = problem.data.statistics(problem.penalty.fit_intercept)
-        self.centre, self.name = statistics.centre, "column-saga" if problem.penalty.groups is None else "group-saga"
+    def __init__(self, working: WorkingSet, earlier: Boosts | None) -> None:
+        super().__init__(problem := working.problem)
+        penalty, statistics = problem.penalty, problem.data.statistics(problem.penalty.fit_intercept)
+        self.centre, self.name = statistics.centre, "column-saga" if penalty.groups is None else "group-saga"
         self._is_gradual = problem.data.needs_rounds
         self._n_parts = n_drifts(problem)
-        self._l2 = problem.penalty.ridge(problem.data.n_columns)[:-1, 0]
-        self._live = statistics.mean_square > 0
+        self._l2 = penalty.ridge(problem.data.n_columns)[:-1]
+
         interval = problem.data.n_rows / np.maximum(statistics.count, 1)  # steps between two touches
         own = problem.curvature * statistics.mean_square
-        entry = own * interval + 1e-300
-        counts = statistics.count * self._live
+        entry, counts = own * interval + 1e-300, statistics.count * (statistics.mean_square > 0)
         self._typical = settings.LARGE_COLUMN * math.exp(counts @ np.log(entry) / max(counts.sum(), 1))
-        self._stiffness = np.maximum(own, np.minimum(self._typical, settings.SMALL_COLUMN * entry))
-        if problem.penalty.is_sparse:
+        stiffness = np.maximum(own, np.minimum(self._typical, settings.SMALL_COLUMN * entry))
+        if penalty.is_sparse:
             frequency = np.log(np.maximum(statistics.count, 1))
-            self._stiffness *= np.exp((frequency - counts @ frequency / max(counts.sum(), 1)) / 2)
-        self._stiffness = problem.penalty.pooled(self._stiffness, counts + 1e-9)
-        self._live = problem.penalty.pooled(self._live, counts + 1e-9) > 0
-        self._total_share = float((own / self._stiffness) @ self._live)
+            stiffness *= np.exp((frequency - counts @ frequency / max(counts.sum(), 1)) / 2)
+        self._stiffness = penalty.pooled(stiffness, counts + 1e-9)[:, None]
+        self._live = penalty.pooled(statistics.mean_square > 0, counts + 1e-9)[:, None] > 0
+
+        # Only the weights that are likely to move make a row stiff, however many others the kernel reads.
+        may_move = self._live if working.movable is None else self._live & working.movable
+        self._total_share = float((own @ (may_move / self._stiffness)).max())
         self.smoothness = self._typical * self._total_share
+        self._tiles = working.tiles
+        if self._tiles is None and penalty.has_tiles(problem.n_outputs):
+            self._tiles = np.ones((problem.data.n_columns, math.ceil(problem.n_outputs / TILE_SIZE)), bool)
+        # A round's search already stretches what is steady.
+        if penalty.is_sparse and penalty.groups is None and not problem.data.needs_rounds:
+            self.boosts = Boosts(working, earlier)
+
+    def suggested(self) -> float:
+        has_classes = self._tiles is not None and self._penalty.is_sparse
+        return super().suggested() * (settings.CLASSES_STEP if has_classes else 1.0)
 
     def are_nearly_equal(self) -> bool:
         ratios = self._stiffness[self._live] / self._typical
@@ -49,14 +64,21 @@ class ColumnSteps(Steps):
         )
 
     def new_kernel(self, shard: Shard) -> Any:
-        return self._penalty.new_kernel(shard, self.centre, self._is_gradual)
+        return self._penalty.new_kernel(shard, self.centre, self._is_gradual, self._tiles)
+
+    def load(self, kernel: Any, point: Array, table: Array | None = None, gradient: Array | None = None) -> None:
+        super().load(kernel, point, table, gradient)
+        if self._tiles is not None:  # the kernel would never renew the others
+            kernel.mean_gradient[:] *= np.repeat(self._tiles, TILE_SIZE, axis=1)[:, : point.shape[1]]
 
     def set(self, relative: float) -> None:
         unit = self._share_with_intercept(relative) / max(self._total_share, 1e-6)
-        self.inverse = self._stiffness / unit + self._n_rows * self._l2
+        boosted = unit if self.boosts is None else unit * self.boosts.factors
+        self.inverse = self._stiffness / boosted + self._n_rows * self._l2
         self.typical_step = unit / self._typical
 
     def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
-        np.divide(self._n_rows * self._live, self.inverse, out=kernel.gain[:-1])
-        kernel.gain[-1] = self._n_rows * self.intercept_step
+        gain = kernel.gain.reshape(len(kernel.gain), -1)
+        np.divide(self._n_rows * self._live, self.inverse, out=gain[:-1])
+        gain[-1] = self._n_rows * self.intercept_step
         return kernel.epoch(rows, self._n_parts, min(settings.LIKELY_TABLE_CHANGE * math.sqrt(staleness), 1e100))

@@ -22,6 +22,7 @@ from csaga._solver.automatic.epochs.column_steps import ColumnSteps
 from csaga._solver.automatic.epochs.random_order import adapted
 from csaga._solver.automatic.epochs.shared_steps import RidgeStep
 from csaga._solver.automatic.epochs.shrinking import PanelShrinking, longest_wait
+from csaga._solver.automatic.working_set import WorkingSet
 
 N_LANES = panel.N_LANES
 
@@ -38,7 +39,7 @@ def suits_panel(problem: Problem, tol: float) -> bool:
     is_worthwhile = (
         data.n_entries >= settings.PANEL_LEAST_ENTRIES and newton > settings.TYPICAL_PANEL_EPOCHS * costs.epoch(problem)
     )
-    return is_worthwhile and not isinstance(make_steps(problem, "auto"), ColumnSteps)
+    return is_worthwhile and not isinstance(make_steps(WorkingSet(problem, problem), "auto"), ColumnSteps)
 
 
 class Panel:

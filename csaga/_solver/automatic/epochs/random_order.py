@@ -6,6 +6,7 @@ import numpy as np
 
 from csaga._base.types import Array, cached
 from csaga._native.epochs.between_epochs import activities, due_rows, renew_slacks, travel_from
+from csaga._problem.certificate import can_use_gradient
 from csaga._problem.columns import typical_size
 from csaga._problem.evaluation import NOISE, Evaluation, evaluate, null_loss
 from csaga._problem.gap import Guess
@@ -30,6 +31,7 @@ class RandomOrder(Descent):
         super().__init__(start, steps, step_factor)
         self._shard = self.problem.shard
         self._kernel = steps.new_kernel(self._shard)
+        self._table = Spread(self.problem.shards.home, [self._kernel.table])  # each epoch overwrites it
         self._slacks: Array | None = getattr(self._kernel, "slacks", None)
         self._largest_factor = math.inf
         # At a kink the table never settles, which is no reason for shorter steps.
@@ -40,13 +42,13 @@ class RandomOrder(Descent):
         self._restart(table)
 
     def _restart(self, table: Spread | None) -> None:
-        best = self._best
+        best, point = self._best, self._best.rows.at(None)  # a null point is not kept whole
         if table is None:
-            self.steps.load(self._kernel, best.point)
+            self.steps.load(self._kernel, point)
         else:
             gradient = best.gradient if table is best.derivatives else self.problem.mean_gradient(table)
-            self.steps.load(self._kernel, best.point, table.parts[0], gradient)
-        self._last_coef = best.point[:-1].copy() if self.steps.adapts else None
+            self.steps.load(self._kernel, point, table.parts[0], gradient)
+        self._last_coef = point[:-1].copy() if self.steps.adapts else None
         if self._slacks is not None:
             self._slacks[:] = 0
         self._has_table, self._lowest_signal, self._age, self.signal = table is not None, math.inf, 0, math.inf
@@ -55,7 +57,7 @@ class RandomOrder(Descent):
         return self.steps.point_of(self._kernel)
 
     def table(self) -> tuple[Spread, Array]:
-        return Spread(self.problem.shards.home, [self._kernel.table.copy()]), self.steps.gradient_of(self._kernel)
+        return self._table, self.steps.gradient_of(self._kernel)
 
     def epoch(self, number: int) -> int:
         steps, kernel, penalty = self.steps, self._kernel, self.problem.penalty
@@ -80,7 +82,11 @@ class RandomOrder(Descent):
         if self._last_coef is None:
             return
         shift = math.dist(self._kernel.intercept, old_intercept)
-        travel = travel_from(self._last_coef, self._kernel.coef, self.steps.inverse)
+        if self.steps.boosts is None:
+            travel = travel_from(self._last_coef, self._kernel.coef, self.steps.inverse)
+        else:
+            self.steps.boosts.follow(move := self._kernel.coef - self._last_coef)
+            self._last_coef, travel = self._kernel.coef.copy(), float(np.vdot(move, move * self.steps.inverse))
         travel += shift * shift / (self.steps.intercept_step or 1)
         if 0 < travel < math.inf and table_travel > 0:
             wanted = adapted(self.step_factor, travel / table_travel)
@@ -90,6 +96,7 @@ class RandomOrder(Descent):
         """See shrinking.py. It starts once the table has settled, except for rows of weight 0."""
         longest = longest_wait(self.problem, self.steps)
         is_short = self.steps.relative < settings.LEAST_STEP_TO_WAIT and self.problem.loss.is_smooth
+        is_short &= self.steps.boosts is None
         if self._age < 1 or (self._slacks is None and (self._age < 2 or is_short)):
             return self._weighted_rows
         is_shared = not isinstance(self.steps, ColumnSteps)
@@ -121,6 +128,8 @@ class RandomOrder(Descent):
                 self._best = now
             elif not now.objective <= ceiling:
                 self.step_factor = self._largest_factor = self.step_factor / settings.STEP_CUT
+                if self.steps.boosts is not None:
+                    self.steps.boosts.forget()
                 self._restart(self._best.derivatives)
-        table, gradient = self.table()
-        return self._best, Guess(table, gradient if self.steps.has_exact_gradient else None)
+        is_useful = self.steps.has_exact_gradient and can_use_gradient(self.problem)
+        return self._best, Guess(self._table, self.steps.gradient_of(self._kernel) if is_useful else None)

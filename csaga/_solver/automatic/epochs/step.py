@@ -4,10 +4,12 @@ import math
 
 from csaga._base.types import Array
 from csaga._problem.gap import Checked, Guess, check
+from csaga._problem.points import Rows
 from csaga._problem.spread import Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.dual.repair import may_repair, repaired
+from csaga._solver.automatic.epochs.boosts import Boosts
 from csaga._solver.automatic.epochs.choose_steps import make_steps
 from csaga._solver.automatic.epochs.descent import Descent
 from csaga._solver.automatic.epochs.random_order import RandomOrder
@@ -25,6 +27,7 @@ class Epochs(Stepper):
         self._method, self._tol, self._meter, self._is_cold = method, tol, meter, is_cold
         self._step_factor, self._step_size = 1.0, math.nan
         self._gap_per_signal: float | None = None
+        self._boosts: Boosts | None = None
 
     def take_over(self, best: Checked) -> None:
         self._descent: Descent | None = None
@@ -47,12 +50,12 @@ class Epochs(Stepper):
     def step_size(self, working: WorkingSet) -> float:
         """The last epoch's, or what the first would take."""
         if math.isnan(self._step_size):
-            return make_steps(working.problem, self._method).typical_step
+            return make_steps(working, self._method).typical_step
         return self._step_size
 
     def point(self, working: WorkingSet) -> Array:
         assert self._descent is not None
-        return working.whole_point(self._descent.point())
+        return Rows(self._descent.point(), working.places).whole
 
     def estimated_gap(self, best: Checked) -> float:
         return best.gap if math.isnan(predicted := self._checks.predicted_gap) else predicted
@@ -64,6 +67,7 @@ class Epochs(Stepper):
         new = select_for_epochs(working, wanted)
         if new.problem is not working.problem:
             self._meter.work += costs.copy(working.whole if wanted.is_missing else working.problem)
+        if new.problem is not working.problem or new.tiles is not working.tiles:
             if self._descent is not None and (table := self._descent.table()) is not None:
                 self._table = table[0]
             self._descent = None
@@ -78,31 +82,32 @@ class Epochs(Stepper):
     ) -> Step:
         descent = self._descent = self._descent or self._new_descent(working, best, extrapolation)
         problem, n_visits = descent.problem, descent.epoch(number)
-        work = costs.epoch(problem, n_visits / problem.data.n_rows)
+        work = costs.epoch(problem, n_visits / problem.data.n_rows, working.tile_share)
         self._meter.work += work
         self._is_cold, self._has_stepped = False, True
         self._step_factor, self._step_size = descent.step_factor, descent.steps.typical_step
-        signal = self._foreseen_gap(descent, best) if self._is_l1 else descent.signal
-        self._checks.note_epoch(signal, work / costs.epoch(problem))
+        signal = self._foreseen_gap(working, descent, best) if self._is_l1 else descent.signal
+        self._checks.note_epoch(signal, work / costs.epoch(problem, 1.0, working.tile_share))
         self._rate.note_signal(self._meter.work, descent.complementarity[1] if self._is_l1 else descent.signal)
         return Step("epoch", descent.name, problem.n_weights, n_visits, self._step_size, objective=descent.objective)
 
     def _new_descent(self, working: WorkingSet, best: Checked, extrapolation: Extrapolation | None) -> Descent:
-        start, table, steps = working.restrict(best.at), self._table, make_steps(working.problem, self._method)
+        start, steps = working.restrict(best.at), make_steps(working, self._method, self._boosts)
+        table, self._table, self._boosts = self._table, None, steps.boosts
         if extrapolation is not None and (predicted := extrapolation.from_point(start, working)) is not start:
-            start, table = predicted, extrapolation.dual or table
+            start, table = predicted, extrapolation.dual() or table
         if working.problem.data.needs_rounds:
             return Rounds(start, steps, self._step_factor, self._is_cold)
         return RandomOrder(start, steps, self._step_factor, None if self._is_cold else table or start.derivatives)
 
-    def _foreseen_gap(self, descent: Descent, best: Checked) -> float:
+    def _foreseen_gap(self, working: WorkingSet, descent: Descent, best: Checked) -> float:
         """With L1. A repair is planned if epochs would take longer to make it needless."""
         shrunk, complementarity = descent.complementarity
         after_repair, forgone = (
             settings.AFTER_REPAIR * complementarity,
             (self.rate or math.inf) * costs.repair(descent.problem),
         )
-        self._plans_repair = may_repair(descent.problem) and shrunk * math.exp(-forgone) > after_repair
+        self._plans_repair = may_repair(working) and shrunk * math.exp(-forgone) > after_repair
         return (after_repair if self._plans_repair else shrunk) / (best.objective or 1.0)
 
     @property

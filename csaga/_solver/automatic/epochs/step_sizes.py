@@ -13,6 +13,7 @@ import numpy as np
 from csaga._base.types import Array
 from csaga._problem.problem import Problem, Shard
 from csaga._solver import settings
+from csaga._solver.automatic.epochs.boosts import Boosts
 
 
 class Steps(ABC):
@@ -23,12 +24,13 @@ class Steps(ABC):
 
     name: str  # of its method, for the trace
     centre: Array | None = None
+    boosts: Boosts | None = None
     relative = intercept_step = typical_step = 0.0
     is_implicit = True  # Point-SAGA's loss step rather than SAGA's
     has_exact_gradient = True  # whether the kernel's running mean gradient is good enough for a proof
     adapts = True  # whether the step should follow the travels
     margin_move = math.inf  # a typical one between two visits, in the last epoch
-    inverse: Array  # 1 / step for each column, or one value for all
+    inverse: Array  # 1 / step for each weight or column, or one value for all
     smoothness: float  # of the mean row, in the scaled columns
 
     def __init__(self, problem: Problem) -> None:

@@ -74,8 +74,10 @@ def _curvatures(shard: Shard, margins: Array, derivatives: Array, floors: Array 
 
 
 def _without_flat(shard: Shard, curvatures: Array, flat: float, penalty: float) -> tuple[Kept, int]:
-    limits = np.minimum(flat, penalty / (shard.design.squared_norms + 1e-300))
-    is_curved = diagonals(curvatures) >= limits[:, None]
+    own = diagonals(curvatures)
+    if not own.min() < flat:  # as is usual on tall data
+        return Kept(curvatures), len(own)
+    is_curved = (own >= flat) | (own * shard.design.squared_norms[:, None] >= penalty)
     return Kept(curvatures * is_curved), int(np.count_nonzero(is_curved.any(axis=1)))
 
 

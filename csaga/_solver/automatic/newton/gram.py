@@ -136,7 +136,8 @@ def price(working: WorkingSet) -> float:
 
 def _change(curvatures: Array, old: Array) -> tuple[float, float]:
     """A softmax's likeliest class holds no curvature of its own."""
-    return np.abs(curvatures - old).sum(), old.sum() - (old.max(axis=1).sum() if old.shape[1] > 1 else 0)
+    change = curvatures - old
+    return np.abs(change, out=change).sum(), old.sum() - (old.max(axis=1).sum() if old.shape[1] > 1 else 0)
 
 
 def _mean(problem: Problem, operation: Operation, *arguments: Any) -> Array:

@@ -10,6 +10,7 @@ from csaga._base.types import Array
 from csaga._problem.certificate import gap_kind
 from csaga._problem.evaluation import EPSILON, NOISE, Evaluation, evaluate
 from csaga._problem.gap import Checked, better, check, with_bound
+from csaga._problem.sifting import can_sift
 from csaga._problem.spread import Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
@@ -214,7 +215,9 @@ class Newton(Stepper):
                 return with_bound(found, better(bound, best.bound), gradient)
             except FloatingPointError:
                 pass  # the point's own derivatives still give a bound
-        return check(found.on(found.problem, found.point, found.gradient), earlier=best.bound)
+        if not can_sift(found.problem):  # the next step then shares the check's gradient
+            found = found.on(found.problem, found.rows, found.gradient)
+        return check(found, earlier=best.bound)
 
 
 def _can_factorise(prices: dict[Method, float]) -> bool:

@@ -1,0 +1,23 @@
+# Times one multinomial L1 fit of glmnet. Arguments: the folder of arrays, alpha and the threshold.
+suppressMessages(library(glmnet))
+arguments <- commandArgs(trailingOnly = TRUE)
+read <- function(name, kind) {
+  path <- file.path(arguments[1], name)
+  readBin(path, kind, file.size(path))
+}
+y <- read("y", "integer")
+starts <- read("indptr", "integer")
+X <- new("dgCMatrix", i = read("indices", "integer"), p = starts, x = read("data", "double"),
+         Dim = c(length(y), length(starts) - 1L))
+alpha <- as.numeric(arguments[2])
+glmnet.control(fdev = 0, devmax = 1)
+# Its manual says to come down a short path, which is faster than a single fit. pmax bounds the dense result's size.
+seconds <- system.time(fit <- glmnet(
+  X, factor(y), family = "multinomial", lambda = alpha * 2^(3:0), standardize = FALSE,
+  thresh = as.numeric(arguments[3]), maxit = 1e7, pmax = min(ncol(X), length(y))
+))[["elapsed"]]
+last <- length(fit$lambda)
+weights <- do.call(cbind, lapply(fit$beta, function(beta) beta[, last, drop = FALSE]))
+margins <- sweep(as.matrix(X %*% weights), 2, fit$a0[, last], "+")
+loss <- mean(log(rowSums(exp(margins))) - margins[cbind(seq_along(y), y + 1L)])
+cat(seconds, format(loss + alpha * sum(abs(weights@x)), digits = 15))

@@ -1,0 +1,32 @@
+"""Leaves out the columns that no alpha of a path can use, so that each alpha's check reads a narrow copy.
+
+If the loss's derivative is bounded, so is a column's gradient at any dual point: by that bound times the column's
+absolute sum. Where this is below l1 the weight is zero at the optimum and adds nothing to the gap. So the proofs hold
+for all of X. It drops most of a vocabulary, and nearly halves the time of a path on wide data.
+"""
+
+import math
+
+import numpy as np
+
+from csaga._base.types import Array
+from csaga._native.proof import sieve
+from csaga._problem.problem import Problem, Shard
+from csaga._problem.spread import divisible
+from csaga._solver import settings
+
+
+def screened(problem: Problem, least_l1: float) -> Problem:
+    """The same problem for any L1 penalty from `least_l1` up."""
+    data, penalty, steepest = problem.data, problem.penalty, max(-problem.loss.low, problem.loss.high)
+    if not (least_l1 > 0 and steepest < math.inf and penalty.is_elastic_net) or data.is_dense:
+        return problem
+    ceilings = steepest * problem.shards.map(_absolute_sums) / data.n_rows
+    columns = np.flatnonzero(ceilings * (1 + 1e-9) >= least_l1 * penalty.factors(data.n_columns)[:-1, 0])
+    is_worthwhile = 0 < len(columns) < settings.WORTH_SHRINKING * data.n_columns
+    return problem.with_columns(columns) if is_worthwhile and data.has_room_for_itself else problem
+
+
+@divisible
+def _absolute_sums(shard: Shard) -> Array:
+    return sieve.ceilings(shard.view, shard.weight_column)
