@@ -112,7 +112,7 @@ IMPOSSIBLE_DECREASE = 100.0  # times the objective: a model that promises this h
 LONG_STEP = 1.25  # a search that goes this far beyond the model's minimum has found a flat way on
 NEARLY_DONE = 0.02  # a relative decrease below which the working set is probably complete
 CLEAR_DECREASE = 1e7  # times its rounding: a difference of margins then measures it well enough for the proof
-STALE_HESSIAN = 0.03  # a matrix serves until the rows' curvatures have changed by this share
+STALE_HESSIAN = 0.06  # a matrix serves until the rows' curvatures have changed by this share
 LEAST_CURVATURE = 1e-12  # keeps a step finite where every row's loss is straight: see batch_curvatures in losses.pxd
 FULL_STEP = 0.9  # a shorter one overshot, and the rows to blame get a floor of curvature
 FLOOR_FADING = 0.25  # what is left of such a floor after a full step
@@ -153,6 +153,7 @@ REFINEMENTS = 2  # of a dual point that rounding has spoilt; each gains nearly a
 LARGEST_REPAIR = 4  # times X's entries: with many classes its copy has a column for each weight, and does not pay
 AFTER_REPAIR = 3.0  # times the complementarity of duality.pyx: the gap that a repair leaves
 OVERSHOOTS = (1.5, 1.7, *[1.9] * 18)  # of each sweep of a repair: room for later moves, cheaper as they shrink
+REPAIR_FLAT = 0.03  # a row with less than this share of the mean room is left out
 PARTIAL_SWEEPS = 2  # after each of those, which saves a third of the work
 
 # The augmented Lagrangian.

@@ -46,8 +46,28 @@ cdef extern from "vector_math.h" nogil:
         return total;
     }
 
+    /* The same saving, since p log p + q log q = log q + p log(p / q). */
+    INLINE double plain_logistic_conjugates(const double *y, const double *m, double scale, int64_t count) {
+        double products[BATCH], excesses[BATCH] = {0}, total = 0;
+        for (int64_t i = count; i < BATCH; i++) products[i] = 1;
+        SIMD_SUM(total) for (int64_t i = 0; i < count; i++) {
+            double p = larger(1e-300, -y[i] * scale * m[i]), q = larger(1e-30, 1 - p), odds = p / q;
+            products[i] = q, excesses[i] = -p;
+            total += p * log_near_one(odds, odds - 1);
+        }
+        for (int half = BATCH / 2; half >= BATCH / 8; half /= 2) {
+            SIMD for (int i = 0; i < half; i++) {
+                excesses[i] += excesses[half + i] * products[i];
+                products[i] *= products[half + i];
+            }
+        }
+        SIMD_SUM(total) for (int i = 0; i < BATCH / 8; i++) total += log_near_one(products[i], excesses[i]);
+        return total;
+    }
+
     INLINE double logistic_conjugates(const double *y, const double *weight, const double *m, double scale, int64_t n) {
         double total = 0;
+        if (weight == ONES) return plain_logistic_conjugates(y, m, scale, n);
         SIMD_SUM(total) for (int64_t i = 0; i < n; i++) {
             double p = larger(1e-300, -y[i] * scale * m[i] / larger(weight[i], 1e-300)), q = larger(1e-300, 1 - p);
             total += weight[i] * (p * log_near_one(p, p - 1) + q * log_near_one(q, -p));

@@ -93,9 +93,13 @@ class WorkingSet:
 
     def sources_in(self, old: "WorkingSet") -> Array:
         """For each of the entries of one output, its number among those of `old`, or -1."""
-        own, other = (each.entries if each.places is None else each.places[each.entries] for each in (self, old))
-        found = np.searchsorted(other, own)
-        return np.where(np.append(other, -1)[found] == own, found, -1)
+        own, other = self._whole_entries, old._whole_entries
+        found = other.searchsorted(own)
+        return np.where(other.take(found, mode="clip") == own, found, -1) if len(other) else found - 1
+
+    @cached
+    def _whole_entries(self) -> Array:
+        return self.entries if self.places is None else self.places[self.entries]
 
     def restrict(self, outer: Evaluation) -> Evaluation:
         if self.places is None:

@@ -104,9 +104,13 @@ class Relaxation:
 
 
 def _room(shard: Shard, dual: Array) -> tuple[Kept, Kept]:
-    """A row moves in proportion to its distance from the edge of its range, so it seldom leaves that."""
+    """A row moves in proportion to its distance from the edge of its range, so it seldom leaves that.
+
+    One that would hardly move gets no room, and so no place in the copy.
+    """
     dual = passes.within_range(shard.view, dual)
-    return Kept(dual), Kept(shard.loss.dual_room(shard.y, shard.weight_column, dual))
+    room = shard.loss.dual_room(shard.y, shard.weight_column, dual)
+    return Kept(dual), Kept(room * (room >= settings.REPAIR_FLAT * room.mean()))
 
 
 def _moved(shard: Shard, dual: Array, room: Array, columns: by_columns.Columns) -> Kept:

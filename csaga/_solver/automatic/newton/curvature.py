@@ -16,7 +16,7 @@ class Curvatures:
 
     def __init__(self) -> None:
         self._floors: Spread | None = None
-        self._age = 0
+        self._age, self._left = 0, 1.0  # the second: of the latest floors
 
     def at(self, point: Evaluation, flat: float) -> tuple[Spread, int]:
         """Also returns how many rows have any. A row is left out if its curvature is below the share `flat` of the
@@ -34,12 +34,11 @@ class Curvatures:
         if length <= settings.FULL_STEP:
             # A little beyond the best length, the rows that were to blame have shown themselves.
             arguments = start.margins, start.derivatives, curvatures, moves, min(1.0, 4 * length), self._floors
-            self._floors = start.problem.shards.map(_secants, *arguments)
+            self._floors, self._left = start.problem.shards.map(_secants, *arguments), 1.0
         elif self._floors is not None:
             # They fade faster towards the end, since a proof needs the true curvatures.
-            self._floors = (
-                self._floors.map(_faded, min(settings.FLOOR_FADING, decrease**0.5)) if decrease > NOISE else None
-            )
+            self._left *= (share := min(settings.FLOOR_FADING, max(decrease, 0) ** 0.5))
+            self._floors = self._floors.map(_faded, share) if decrease > NOISE and self._left > NOISE else None
         self._age = 0 if self._floors is None else self._age + 1
         if self._age > settings.CLUSTER_MEMORY and not start.problem.data.is_local:
             self._floors, self._age = None, 0

@@ -42,7 +42,8 @@ class Gram(Hessian):
             return 0.0
         if working.problem.n_outputs > 1 or not 0 < len(working.entries) <= costs.LARGEST_SYSTEM:
             return 1.0
-        return max(1 - float(np.mean(working.sources_in(self.working) >= 0)) ** 2, 0.25)
+        known = np.count_nonzero(working.sources_in(self.working) >= 0) / len(working.entries)
+        return max(1 - float(known) ** 2, 0.25)
 
     def follow(self, working: WorkingSet, curvatures: Spread) -> bool:
         unknown, (change, total) = self.unknown_share(working), curvatures.map(_change, self.curvatures)
