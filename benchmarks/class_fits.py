@@ -18,7 +18,7 @@ from benchmarks.contest import PATIENCE, Contest, proved
 from benchmarks.timing import seconds
 
 _TARGET = 1e-4
-_START_UP = 20.0  # seconds for R to read the data and score the answer, which are not timed
+_START_UP = 30.0  # seconds for R to read the data and score the answer, which are not timed
 
 
 def l1_classes() -> Iterator[Contest]:

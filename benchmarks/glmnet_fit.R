@@ -11,10 +11,11 @@ X <- new("dgCMatrix", i = read("indices", "integer"), p = starts, x = read("data
          Dim = c(length(y), length(starts) - 1L))
 alpha <- as.numeric(arguments[2])
 glmnet.control(fdev = 0, devmax = 1)
-# Its manual says to come down a short path, which is faster than a single fit. pmax bounds the dense result's size.
+# It diverges unless it comes down a path from the top. pmax bounds the size of its dense result.
+top <- max(abs(crossprod(X, scale(model.matrix(~ factor(y) - 1), scale = FALSE)))) / length(y)
 seconds <- system.time(fit <- glmnet(
-  X, factor(y), family = "multinomial", lambda = alpha * 2^(3:0), standardize = FALSE,
-  thresh = as.numeric(arguments[3]), maxit = 1e7, pmax = min(ncol(X), length(y))
+  X, factor(y), family = "multinomial", lambda = exp(seq(log(top), log(alpha), length.out = 10)),
+  standardize = FALSE, thresh = as.numeric(arguments[3]), maxit = 1e7, pmax = min(ncol(X), length(y))
 ))[["elapsed"]]
 last <- length(fit$lambda)
 weights <- do.call(cbind, lapply(fit$beta, function(beta) beta[, last, drop = FALSE]))
