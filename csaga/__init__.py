@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         SAGARegressorCV,
     )
     from csaga._io.libsvm import load_libsvm
+    from csaga._io.pack import load_packed, pack_libsvm
 
 __version__ = "0.3.0"
 __all__ = [
@@ -45,7 +46,9 @@ __all__ = [
     "datasets",
     "load_libsvm",
     "load_model",
+    "load_packed",
     "minimize_finite_sum",
+    "pack_libsvm",
     "register_onnx_converters",
     "save_model",
     "solve",
@@ -63,6 +66,7 @@ _LAZY = {
     **dict.fromkeys(["load_model", "save_model"], "_estimators.model_file"),
     "register_onnx_converters": "_estimators.onnx",
     "load_libsvm": "_io.libsvm",
+    **dict.fromkeys(["load_packed", "pack_libsvm"], "_io.pack"),
 }
 
 

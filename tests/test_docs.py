@@ -37,7 +37,7 @@ def test_command_examples(tmp_path, monkeypatch):
     for name in ("train.svm", "test.svm"):
         dump_svmlight_file(*make_text_classification(60, 40), name)
     lines = blocks(ROOT / "docs" / "command.md", "sh")[0].splitlines()
-    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 7
+    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 9
 
 
 def test_the_guide_from_top_to_bottom(tmp_path, monkeypatch):

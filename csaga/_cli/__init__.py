@@ -10,8 +10,9 @@ from functools import partial
 from typing import Any
 
 import csaga
+from csaga._base.checks import TableTooLarge
 from csaga._base.quiet import quietly
-from csaga._cli import compare, demo, predict, show, train
+from csaga._cli import compare, demo, pack, packs, predict, show, train
 from csaga._cli.console import notice
 from csaga._cli.messages import UsageError, in_flags
 from csaga._cli.training_flags import with_values_joined
@@ -27,7 +28,8 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"csaga {csaga.__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in {"train": train, "predict": predict, "show": show, "compare": compare, "demo": demo}.items():
+    for module in (train, predict, pack, show, compare, demo):
+        name = module.__name__.rpartition(".")[2]
         command = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run, command=name)
@@ -56,13 +58,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         notice(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
         _flush_or_discard()
     except Exception as error:
-        cause = str(error) or ("out of memory" if isinstance(error, MemoryError) else type(error).__name__)
-        notice(f"error: {in_flags(cause, arguments)}")
+        notice(f"error: {in_flags(_cause(error, arguments), arguments)}")
         return 2 if isinstance(error, UsageError) else 1
     finally:
         for number in taken:
             signal.signal(number, signal.SIG_DFL)
     return 1
+
+
+def _cause(error: Exception, arguments: argparse.Namespace) -> str:
+    if not isinstance(error, MemoryError) or isinstance(error, TableTooLarge):
+        return str(error) or type(error).__name__
+    if arguments.command in ("train", "predict") and not packs.is_given(arguments):
+        return "out of memory. `csaga pack DATA -o FOLDER` puts the data on disk, and that folder can stand for DATA"
+    return str(error) or "out of memory"
 
 
 def _flush_or_discard() -> None:

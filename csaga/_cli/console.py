@@ -11,9 +11,11 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from csaga._base.types import Array
+from csaga._cli import packs
 from csaga._io import numbers
 from csaga._io.files import replacing, standard_output
 from csaga._io.libsvm import MAX_INDEX, Reader
+from csaga._io.pack import progress, size_of
 from csaga._io.pile import Table
 
 INDEX_BASES: dict[str, bool | str] = {"auto": "auto", "0": True, "1": False}
@@ -25,12 +27,12 @@ def notice(message: str) -> None:
         print(f"csaga: {message}", file=sys.stderr)
 
 
-def add_data_argument(parser: argparse.ArgumentParser) -> None:
+def add_data_argument(parser: argparse.ArgumentParser, takes_packs: bool = True) -> None:
     parser.add_argument(
         "data",
         nargs="+",
         metavar="DATA",
-        help="LIBSVM files, read as one set: plain, gz, bz2 or xz; - is standard input",
+        help="LIBSVM files, read as one set: plain, gz, bz2 or xz; - is standard input" + ". Or a pack." * takes_packs,
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bars")
 
@@ -63,31 +65,34 @@ def shows_progress(arguments: argparse.Namespace) -> bool:
     return not arguments.quiet and sys.stderr.isatty()
 
 
+def sources(arguments: argparse.Namespace) -> list[Any]:
+    return [sys.stdin.buffer if name == "-" else name for name in arguments.data]
+
+
 def read(reader: Reader, arguments: argparse.Namespace) -> Table:
-    source = [sys.stdin.buffer if name == "-" else name for name in arguments.data]
-    if not shows_progress(arguments):
-        return reader.read(source)
-    from tqdm import tqdm
+    if packs.is_given(arguments):
+        table = packs.read(reader, arguments.data[0])
+        if hasattr(arguments, "dtype"):
+            packs.check_reader_flags(table, arguments)
+        return table
+    with progress("reading", size_of(sources(arguments)), shows_progress(arguments)) as on_read:
+        return reader.read(sources(arguments), on_read)
 
-    size = sum(map(os.path.getsize, arguments.data)) if all(map(os.path.isfile, arguments.data)) else None
-    with tqdm(total=size, unit="B", unit_scale=True, desc="reading", leave=False) as bar:
-        return reader.read(source, bar.update)
 
-
-def read_numbers(path: str | None, flag: str, n_rows: int) -> Array | None:
-    """A file with a number for each row."""
+def read_numbers(path: str | None, flag: str, table: Table) -> Array | None:
+    """A file with a number for each row of the text. They come back in the table's order."""
     if path is None:
         return None
-    noun, least = _NUMBERS[flag]
+    (noun, least), n_rows = _NUMBERS[flag], table.X.shape[0]
     with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as stream:
         found = numbers.read_numbers(stream, "<stdin>" if path == "-" else path, noun, least)
     if len(found) != n_rows:
         raise ValueError(f"{path} has {len(found)} numbers, but {flag} needs one number for each of the {n_rows} rows")
-    return found
+    return found if table.rows is None else found[table.rows]
 
 
-def read_offset(arguments: argparse.Namespace, n_rows: int) -> Array | None:
-    offset, exposure = (read_numbers(getattr(arguments, name), f"--{name}", n_rows) for name in ("offset", "exposure"))
+def read_offset(arguments: argparse.Namespace, table: Table) -> Array | None:
+    offset, exposure = (read_numbers(getattr(arguments, name), f"--{name}", table) for name in ("offset", "exposure"))
     return offset if exposure is None else np.log(exposure) + (0 if offset is None else offset)
 
 
@@ -108,7 +113,7 @@ def check_inputs(inputs: list[str | None]) -> None:
 def open_outputs(stack: ExitStack, outputs: list[str | None], inputs: list[str | None]) -> list[BinaryIO | None]:
     """Opened before the work, so that a bad path fails at once. They replace their files when the stack closes."""
     check_inputs(inputs)
-    taken = {_identity(name, sys.stdin) for name in inputs if name is not None}
+    taken = {_identity(name, sys.stdin) for name in [*inputs, *packs.files_in(inputs)] if name is not None}
     for name in (name for name in outputs if name is not None):
         if (identity := _identity(name, sys.stdout)) is not None and identity in taken:
             raise ValueError(f"{name} is named twice: writing to it would destroy an input or another output")

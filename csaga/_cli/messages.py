@@ -31,6 +31,7 @@ _ELSEWHERE = {  # what other commands say instead of a flag that only train has
         ", and give the weights as sample_weight": "",
         " set by max_index, which can be raised": "",
     },
+    "pack": {", and give the weights as sample_weight": ", and give the weights to train"},
     "compare": {
         "which need multilabel=True": "which compare does not take",
         ", and give the weights as sample_weight": "",

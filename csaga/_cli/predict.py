@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from csaga._base import checks
 from csaga._base.types import Array
 from csaga._cli import console, ranking
+from csaga._cli.aligned import Aligned
 from csaga._cli.labels import TrainingFile, known_of_file
 from csaga._cli.messages import checking_usage
 from csaga._io.libsvm import LARGEST_INDEX, Reader
@@ -58,9 +60,10 @@ def run(arguments: argparse.Namespace) -> None:
         multilabel = is_classifier and model._scheme == "multilabel"
         reader = Reader(zero_based=True, multilabel=multilabel, max_index=LARGEST_INDEX, may_lack_label=True)
         table = console.read(reader, arguments)
-        source = _training_file(model, table.X, arguments.index_base)
-        X = _aligned(table.X, source.index_base, model.n_features_in_)
-        offset = console.read_offset(arguments, X.shape[0])
+        first = 0 if table.rows is None else table.index_base  # text is read with its indices as they are
+        source = _training_file(model, table.X, first, arguments.index_base)
+        X = Aligned(table.X, first, source.index_base, model.n_features_in_)
+        offset = console.read_offset(arguments, table)
         if offset is None and getattr(model, "_training_file", {}).get("has_offset"):
             console.notice("notice: the model was trained with --offset or --exposure, and none is given here")
         if arguments.top:
@@ -71,16 +74,17 @@ def run(arguments: argparse.Namespace) -> None:
         elif multilabel:
             lines, score = _label(ranking.positive_labels(model, X, offset), table.y, source)
         elif is_classifier:
-            lines, score = _classify(model, model.predict(X, offset), table.y, source)
+            lines, score = _classify(model, X.each(model.predict, offset), table.y, source)
         else:
-            lines, score = _regress(model, model.predict(X, offset), table.y)
+            lines, score = _regress(model, X.each(model.predict, offset), table.y)
+        heading = []
         if arguments.proba and not arguments.top:
-            lines = [source.label_text, *model.predict_proba(X, offset).tolist()]
+            heading, lines = [source.label_text], X.each(model.predict_proba, offset).tolist()
         if arguments.margins and not arguments.top:
-            margins = model._margins(X, offset).reshape(X.shape[0], -1)
-            lines = [*[source.label_text[-margins.shape[1] :]] * is_classifier, *margins.tolist()]
+            margins = X.each(model._margins, offset).reshape(X.shape[0], -1)
+            heading, lines = [source.label_text[-margins.shape[1] :]] * is_classifier, margins.tolist()
         text = io.StringIO()
-        csv.writer(text, delimiter=" ", lineterminator="\n").writerows(lines)
+        csv.writer(text, delimiter=" ", lineterminator="\n").writerows(chain(heading, _in_order(lines, table.rows)))
         if output is None:
             sys.stdout.write(text.getvalue())
         else:
@@ -88,26 +92,21 @@ def run(arguments: argparse.Namespace) -> None:
     console.report({"rows": X.shape[0], **score}, arguments.json, sys.stderr if is_piped else sys.stdout)
 
 
-def _training_file(model: Any, X: Any, index_base: int | None) -> TrainingFile:
+def _in_order(lines: Lines, rows: Array | None) -> Lines:
+    """As the rows were in the text."""
+    return lines if rows is None else map(list(lines).__getitem__, np.argsort(rows).tolist())
+
+
+def _training_file(model: Any, X: Any, first: int, index_base: int | None) -> TrainingFile:
     known = known_of_file(model)
     if index_base is None:
         index_base = known.get("index_base")
     if index_base is None:  # the model was fitted in Python, and not on a matrix from load_libsvm
-        if X.indices.all() and X.shape[1] != model.n_features_in_ + 1:
+        lacks_zero = first > 0 or X.indices.all()
+        if lacks_zero and X.shape[1] + first != model.n_features_in_ + 1:
             raise ValueError("neither the model nor the data shows if indices start at 0 or 1: give --index-base")
-        index_base = int(X.indices.all())
+        index_base = int(lacks_zero)
     return TrainingFile(index_base, known["labels"], known["label_text"])
-
-
-def _aligned(X: Any, base: int, width: int) -> Any:
-    unseen = X.indices[(X.indices < base) | (X.indices >= base + width)]
-    if len(unseen):
-        console.notice(
-            f"notice: ignored {len(np.unique(unseen))} feature(s) not seen in training, such as index {unseen[0]}; "
-            f"the model has indices {base} to {base + width - 1}"
-        )
-    X.resize(X.shape[0], max(X.shape[1], base + width))
-    return X[:, base : base + width]
 
 
 def _labelled(y: Array) -> Array:

@@ -14,7 +14,7 @@ _MARGINS_AT_ONCE = 2**21
 
 def _margins(model: Any, X: Any, offset: Array | None) -> Iterator[Array]:
     """A column for each class."""
-    model, size = copy.copy(model), max(_MARGINS_AT_ONCE // len(model.classes_), 1)
+    model, size = copy.copy(model), min(max(_MARGINS_AT_ONCE // len(model.classes_), 1), X.blocks[0].stop)
     if sp.issparse(model.coef_):
         model.coef_ = model.coef_.tocsc()  # or each product would convert it
     for first in range(0, X.shape[0], size):

@@ -1,9 +1,11 @@
 """Fit a model to LIBSVM files and save it."""
 
 import argparse
+import math
 import sys
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from itertools import chain
 from typing import Any
@@ -11,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._cli import console, feature_files, names, training_plots
+from csaga._cli import console, feature_files, names, packs, training_plots
 from csaga._cli.labels import TrainingFile, indicator
 from csaga._cli.liblinear import apply_solver
 from csaga._cli.messages import checking_usage
@@ -40,6 +42,8 @@ def run(arguments: argparse.Namespace) -> None:
     from csaga._estimators.model_file import write_model
 
     with checking_usage():
+        if packs.is_given(arguments):  # it is shuffled already, and a disk is fastest when it is read forwards
+            arguments.order = arguments.order or "cyclic"
         apply_solver(arguments)
         is_classifier, is_piped = arguments.loss not in REGRESSION_LOSSES, console.is_standard_output(arguments.output)
         if arguments.output is None and arguments.cv is None:
@@ -47,7 +51,8 @@ def run(arguments: argparse.Namespace) -> None:
         if is_piped and sys.stdout.isatty():
             raise ValueError("a model is binary, and standard output is a terminal: give -o a file")
         model = estimator_from(arguments)
-        reader = console.reader_from(arguments, multilabel=arguments.multilabel, keeps_label_text=is_classifier)
+        spellings = math.inf if is_classifier else 0
+        reader = console.reader_from(arguments, multilabel=arguments.multilabel, most_spellings=spellings)
         image_format = None if arguments.plot is None else plots.image_format(arguments.plot)
     if arguments.plot is not None:
         plots.new_figure(1, 1)  # a missing matplotlib should fail before the fit
@@ -64,17 +69,16 @@ def run(arguments: argparse.Namespace) -> None:
         began = time.perf_counter()
         table = console.read(reader, arguments)
         n_rows, labels = table.X.shape[0], sorted(table.label_text)
-        weight, offset = (
-            console.read_numbers(arguments.weights, "--weights", n_rows),
-            console.read_offset(arguments, n_rows),
-        )
+        weight = console.read_numbers(arguments.weights, "--weights", table)
+        offset = console.read_offset(arguments, table)
         titles = arguments.feature_names and names.read_lines(arguments.feature_names, table.X.shape[1])
         model.set_params(**feature_files.read_penalty(arguments, table.X.shape[1]))
         arguments.first_index = table.index_base  # so that messages number the features as the file does
         read_at = time.perf_counter()
         y = _classes(table, labels, arguments) if is_classifier else table.y
         weight = _complete(model, arguments, table, weight)
-        model.fit(table.X, y, weight, offset)
+        with _folds_of_the_text(model, y, table.rows):
+            model.fit(table.X, y, weight, offset)
         seconds = {"read_seconds": read_at - began, "fit_seconds": time.perf_counter() - read_at}
         source = TrainingFile(table.index_base, labels, [table.label_text[k] for k in labels])
         model._training_file = {**asdict(source), "has_offset": offset is not None}
@@ -107,6 +111,18 @@ def _complete(model: Any, arguments: argparse.Namespace, table: Table, weight: A
             raise ValueError(f"--cv {model.cv} needs at least as many rows; there are {table.X.shape[0]}")
         model.cv = kind(model.cv, shuffle=True, random_state=arguments.random_state % 2**32)
     return weight
+
+
+@contextmanager
+def _folds_of_the_text(model: Any, y: Any, rows: Array | None) -> Iterator[None]:
+    """So that a pack gives the same scores and alpha. The model keeps the splitter, and not its folds."""
+    if rows is None or not hasattr(model, "cv"):
+        yield
+        return
+    splitter, places = model.cv, np.argsort(rows)
+    model.cv = ([np.sort(places[part]) for part in split] for split in splitter.split(places, y[places]))
+    yield
+    model.cv = splitter
 
 
 def _with_class_weights(

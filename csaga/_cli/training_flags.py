@@ -118,7 +118,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--one-standard-error", action="store_true", help="take the largest alpha that is nearly as good as the best")
     add = parser.add_argument_group("the solver").add_argument
     add("--method", choices=METHODS, help=f"the update rule (default: {Options.method}; with cross-validation, auto)")
-    add("--order", choices=ORDERS, help=f"an epoch's rows (default: {Options.order}; with -s or --cv, reshuffle)")
+    add(
+        "--order",
+        choices=ORDERS,
+        help=f"an epoch's rows (default: {Options.order}; with -s or --cv, reshuffle; for a pack, cyclic)",
+    )
     add("--step-size", type=step_size, metavar="H", help="auto, theory or a number" + default)
     add("--max-iter", type=int, metavar="N", help="the most epochs and Newton steps" + default)
     add("--tol", type=float, help="stop at this relative gap" + default)

@@ -1,4 +1,4 @@
-"""Writes a file whole or not at all, and otherwise as `open(path, "wb")` would."""
+"""Writes a file or a folder whole or not at all, and a file otherwise as `open(path, "wb")` would."""
 
 import errno
 import os
@@ -44,7 +44,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     if old is not None:
         os.close(os.open(name, os.O_WRONLY))  # refuses a write-protected file
     target = os.path.realpath(name)
-    draft = os.path.join(os.path.dirname(target), f".csaga-{secrets.token_hex(8)}.tmp")
+    draft = _beside(target)
     with _removed_in_the_end(draft):
         if (opened := _open_draft(draft, name, old)) is None:
             with open(os.open(name, os.O_WRONLY), "wb") as stream:
@@ -57,6 +57,38 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             opened.flush()
             os.fsync(opened.fileno())
         os.replace(draft, target)
+
+
+@contextmanager
+def replacing_folder(path: PathLike) -> Iterator[str]:
+    """An empty folder, which takes the place of `path`, and of all that is in it, if the block ends well."""
+    name = os.fsdecode(path)
+    target = os.path.realpath(name)
+    draft, old, exists = _beside(target), _beside(target), os.path.exists(target)
+    if exists and not os.access(target, os.W_OK):
+        raise OSError(errno.EACCES, os.strerror(errno.EACCES), name)
+    if os.path.ismount(target) or target == os.getcwd():
+        raise OSError(errno.EBUSY, "It is a mount point or the working folder; name a folder inside it", name)
+    with _removed_in_the_end(draft):
+        try:
+            os.mkdir(draft)
+            if exists:
+                shutil.copymode(target, draft)
+            yield draft
+            if exists:
+                os.rename(target, old)
+            os.rename(draft, target)
+        except OSError as error:
+            is_ours = error.filename is None or os.fsdecode(error.filename).startswith(draft)
+            raise OSError(error.errno, error.strerror, name) if error.errno and is_ours else error from None
+        finally:
+            if os.path.exists(old) and not os.path.exists(target):
+                os.rename(old, target)
+            _remove(old)
+
+
+def _beside(target: str) -> str:
+    return os.path.join(os.path.dirname(target), f".csaga-{secrets.token_hex(8)}.tmp")
 
 
 def _open_draft(draft: str, name: str, old: os.stat_result | None) -> BinaryIO | None:
@@ -119,7 +151,7 @@ def _removed_in_the_end(draft: str) -> Iterator[None]:
 
 def _remove(draft: str) -> None:
     with suppress(OSError):
-        os.unlink(draft)
+        (shutil.rmtree if os.path.isdir(draft) else os.unlink)(draft)
 
 
 def _remove_drafts_and_end(number: int, _: Any) -> None:

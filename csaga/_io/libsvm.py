@@ -17,11 +17,12 @@ from csaga._io import parser
 from csaga._io.archives import UnreadableText
 from csaga._io.header import Header, split_header
 from csaga._io.libsvm_errors import LineError, explain
-from csaga._io.pile import LARGEST_INT32, Pile, Rows, Table, error_at_entry
+from csaga._io.pile import LARGEST_INT32, Extent, Pile, Rows, Table, Tally, error_at_entry
 from csaga._io.text_source import line_chunks
 
 MAX_INDEX = 100_000_000  # a fit keeps many numbers for each column, so one stray index could exhaust memory
 LARGEST_INDEX = 10**18 - 1
+OUT_OF_MEMORY = "out of memory. `csaga pack`, or pack_libsvm, puts the data on disk, where a fit can read it in place"
 _MOST_THREADS = 8  # more would wait for the thread that reads and appends
 
 
@@ -92,7 +93,7 @@ class Reader:
     max_index: int = MAX_INDEX
     n_threads: int | None = None
     keeps_queries: bool = False
-    keeps_label_text: bool = False
+    most_spellings: float = 0  # of labels to remember
     may_lack_label: bool = False  # such a row gets NaN
     is_part: bool = False  # of a file, so it may well be empty
 
@@ -108,44 +109,54 @@ class Reader:
         checks.integer("max_index", self.max_index)
 
     def read(self, paths: Any, on_read: Callable[[int], object] | None = None) -> Table:
-        pile, sources = Pile(self), list(paths) if isinstance(paths, list | tuple) else [paths]
+        pile = Pile(self)
+        try:
+            return pile.table(self.stream(paths, pile.add, on_read))
+        except MemoryError:
+            del pile  # there may be no room even for the message
+            raise MemoryError(OUT_OF_MEMORY) from None
+
+    def stream(self, paths: Any, keep: Callable[[Rows], None], on_read: Callable[[int], object] | None) -> Extent:
+        """`keep` gets the rows a chunk at a time, with their indices as they are written."""
+        tally, sources = Tally(self, keep), list(paths) if isinstance(paths, list | tuple) else [paths]
         if not sources:
             raise ValueError("path is an empty list: there is no file to read")
-        headers = [self._add_file(pile, source, on_read) for source in sources]
-        if pile.n_rows == 0 and not self.is_part:
-            raise ValueError(f"{pile.name}, line {max(pile.n_lines, 1)}: the file is empty: it has no data lines")
-        if self.multilabel and pile.largest < 0 and not self.is_part:
-            raise ValueError(f"{pile.name}, line 1: no line has an index:value pair, so this looks like CSV")
+        headers = [self._add_file(tally, source, on_read) for source in sources]
+        if tally.n_rows == 0 and not self.is_part:
+            raise ValueError(f"{tally.name}, line {max(tally.n_lines, 1)}: the file is empty: it has no data lines")
+        if self.multilabel and tally.largest < 0 and not self.is_part:
+            raise ValueError(f"{tally.name}, line 1: no line has an index:value pair, so this looks like CSV")
         declared = max((header.n_features for header in headers if header), default=0)
-        is_zero_based = pile.has_zero or max(pile.largest, 0) < declared
+        is_zero_based = tally.has_zero or max(tally.largest, 0) < declared
         is_zero_based = is_zero_based if self.zero_based == "auto" else bool(self.zero_based)
-        if is_zero_based and pile.largest == self.n_features:
+        if is_zero_based and tally.largest == self.n_features:
             raise ValueError(
-                f"{pile.largest_place}: the index {pile.largest} does not fit n_features={self.n_features}, "
+                f"{tally.largest_place}: the index {tally.largest} does not fit n_features={self.n_features}, "
                 "since indices start at 0"
             )
-        return pile.table(0 if is_zero_based else 1, declared)
+        return tally.extent(0 if is_zero_based else 1, declared)
 
-    def _add_file(self, pile: Pile, source: Any, on_read: Callable[[int], object] | None) -> Header | None:
+    def _add_file(self, tally: Tally, source: Any, on_read: Callable[[int], object] | None) -> Header | None:
         is_path = isinstance(source, str | bytes | os.PathLike)
-        pile.begin(os.fsdecode(source) if is_path else getattr(source, "name", None) or "<stream>")
+        tally.begin(os.fsdecode(source) if is_path else getattr(source, "name", None) or "<stream>")
         headers: list[Header] = []
         with open(source, "rb") if is_path else nullcontext(source) as stream:
             try:
                 for text, rows in self._parsed(_less_header(line_chunks(stream, on_read), headers)):
-                    pile.add(text, rows)
+                    tally.add(text, rows)
             except (LineError, UnreadableText) as error:
-                raise ValueError(f"{pile.name}, line {pile.n_lines + getattr(error, 'line', 0) + 1}: {error}") from None
+                line = tally.n_lines + getattr(error, "line", 0) + 1
+                raise ValueError(f"{tally.name}, line {line}: {error}") from None
         for header in headers:
-            lowest, highest = pile.own_labels
+            lowest, highest = tally.own_labels
             n_labels = highest + (lowest == 0) if self.multilabel else 0
-            fault = header.disagreement(pile.n_rows - pile.first_row, pile.own_largest, pile.own_has_zero, n_labels)
+            fault = header.disagreement(tally.n_rows - tally.first_row, tally.own_largest, tally.own_has_zero, n_labels)
             if fault is None and self.n_features is None and header.n_features > self.limit:
                 fault = (
                     f"the header gives {header.n_features} features, above the limit of {self.limit} set by max_index"
                 )
             if fault is not None:
-                raise ValueError(f"{pile.name}, line 1: {fault}")
+                raise ValueError(f"{tally.name}, line 1: {fault}")
         return headers[0] if headers else None
 
     @property

@@ -1,5 +1,6 @@
-"""Gathers the parsed chunks of one or more files into a matrix."""
+"""Follows the parsed chunks of one or more files, and gathers them into a matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -33,6 +34,36 @@ class Table:
     index_base: int
     declared_width: int  # by a header line, or 0
     label_text: dict[float, str]  # each label as the file first spells it, if asked for
+    rows: Array | None = None  # of a pack: each one's number in the files
+
+
+class Extent(NamedTuple):
+    """What only the last line settles."""
+
+    shape: tuple[int, int]
+    n_entries: int
+    index_base: int
+    declared_width: int
+    label_text: dict[float, str]
+
+    @property
+    def index_type(self) -> Any:
+        """SciPy wants one for the indices and the rows' starts."""
+        return np.int32 if max(*self.shape, self.n_entries) <= LARGEST_INT32 else np.int64
+
+
+def single_labels(labels: Array, ends: Array) -> Array:
+    """NaN for a row that has none."""
+    if len(labels) == len(ends) - 1:
+        return labels
+    filled = np.full(len(ends) - 1, np.nan)
+    filled[np.diff(ends) > 0] = labels
+    return filled
+
+
+def label_sets(labels: Array, ends: Array) -> list[tuple[float, ...]]:
+    numbers = labels.tolist()
+    return [tuple(sorted(numbers[a:b])) for a, b in pairwise(ends.tolist())]
 
 
 def error_at_entry(text: bytes, rows: Rows, entry: int, cause: str) -> LineError:
@@ -53,16 +84,44 @@ class _Growing:
 
 
 class Pile:
-    """The rows read so far."""
+    """The rows read so far, in memory."""
 
     def __init__(self, reader: Any) -> None:
-        self._reader = reader
+        self._reader, self._n_entries = reader, 0
         self._values, self._indices = _Growing(reader.dtype), _Growing(reader.index_type)
         self._labels, self._ends = _Growing(np.float64), _Growing(np.int64)
         self._ends.extend(np.zeros(1))
         self._label_sets: list[tuple[float, ...]] = []
-        self._label_text: dict[float, str] = {}
         self._queries = _Growing(np.int64)
+
+    def add(self, rows: Rows) -> None:
+        self._values.extend(rows.values)
+        self._indices.extend(rows.indices)
+        self._ends.extend(rows.entry_ends[1:] + self._n_entries)
+        self._n_entries += len(rows.values)
+        if self._reader.multilabel:
+            self._label_sets += label_sets(rows.labels, rows.label_ends)
+        else:
+            self._labels.extend(single_labels(rows.labels, rows.label_ends))
+        if self._reader.keeps_queries:
+            self._queries.extend(rows.queries)
+
+    def table(self, extent: Extent) -> Table:
+        indices = self._indices.array()
+        indices -= extent.index_base
+        arrays = (each.astype(extent.index_type, copy=False) for each in (indices, self._ends.array()))
+        X = sp.csr_matrix((self._values.array(), *arrays), shape=extent.shape)
+        X.has_canonical_format = True
+        y = self._label_sets if self._reader.multilabel else self._labels.array()
+        return Table(X, y, self._queries.array(), extent.index_base, extent.declared_width, extent.label_text)
+
+
+class Tally:
+    """What the rows read so far say of the whole. `keep` gets each chunk."""
+
+    def __init__(self, reader: Any, keep: Callable[[Rows], None]) -> None:
+        self._reader, self._keep = reader, keep
+        self._label_text: dict[float, str] = {}
         self.n_rows = self._n_entries = 0
         self.has_zero, self.largest, self.largest_place = False, -1, ""
         self.begin("")
@@ -73,22 +132,9 @@ class Pile:
         self.own_largest, self.own_has_zero, self.own_labels = -1, False, (np.inf, -np.inf)
 
     def add(self, text: bytes, rows: Rows) -> None:
-        self._values.extend(rows.values)
-        self._indices.extend(rows.indices)
-        self._ends.extend(rows.entry_ends[1:] + self._n_entries)
-        if self._reader.multilabel:
-            labels = rows.labels.tolist()
-            self._label_sets += [tuple(sorted(labels[a:b])) for a, b in pairwise(rows.label_ends.tolist())]
-        elif len(rows.labels) < len(rows.offsets):
-            labels = np.full(len(rows.offsets), np.nan)
-            labels[np.diff(rows.label_ends) > 0] = rows.labels
-            self._labels.extend(labels)
-        else:
-            self._labels.extend(rows.labels)
-        if self._reader.keeps_queries:
-            self._queries.extend(rows.queries)
+        self._keep(rows)
         self.own_labels = rows.labels.min(initial=self.own_labels[0]), rows.labels.max(initial=self.own_labels[1])
-        if self._reader.keeps_label_text:
+        if len(self._label_text) < self._reader.most_spellings:
             self._remember_spellings(text, rows)
         self.own_has_zero = self.own_has_zero or not rows.indices.all()
         self.own_largest = max(self.own_largest, int(rows.indices.max(initial=-1)))
@@ -108,13 +154,6 @@ class Pile:
                 row = np.searchsorted(rows.label_ends, at, "right") - 1
                 self._label_text[float(label)] = labels_at(text, rows.offsets[row])[at - rows.label_ends[row]]
 
-    def table(self, base: int, declared_width: int) -> Table:
-        indices = self._indices.array()
-        indices -= base
+    def extent(self, base: int, declared_width: int) -> Extent:
         width = self._reader.n_features or max(self.largest + 1 - base, declared_width, 1)
-        index_type = np.int32 if max(width, self._n_entries, self.n_rows) <= LARGEST_INT32 else np.int64
-        arrays = (indices.astype(index_type, copy=False), self._ends.array().astype(index_type, copy=False))
-        X = sp.csr_matrix((self._values.array(), *arrays), shape=(self.n_rows, width))
-        X.has_canonical_format = True
-        y = self._label_sets if self._reader.multilabel else self._labels.array()
-        return Table(X, y, self._queries.array(), base, declared_width, self._label_text)
+        return Extent((self.n_rows, width), self._n_entries, base, declared_width, self._label_text)

@@ -157,8 +157,9 @@ class Data:
     def standardized(self) -> "Data":
         """On a copy whose columns have unit variance under these weights. They are not centred, so zeros stay."""
         scale = deviations(self.blocks, self._moments, self.centre)
-        leases = (*self.leases, self.budget.lease(8 * self.n_entries))
-        data = replace(self, blocks=self.blocks.map(_scaled, 1 / scale), scale=scale, leases=leases)
+        on_disk = self.is_mapped or not self.budget.allows(8 * self.n_entries)
+        leases = (*self.leases, self.budget.lease(0 if on_disk else 8 * self.n_entries))
+        data = replace(self, blocks=self.blocks.map(_scaled, 1 / scale, on_disk), scale=scale, leases=leases)
         vars(data)["_moments"] = self._moments / [np.ones(len(scale)), scale, scale * scale]
         return data
 
@@ -224,7 +225,8 @@ def local_data(
     home = Home() if n_shards == 1 else SplitHome(n_shards, 2 * _SMALLEST_SHARD) if is_wide else ThreadHome(n_shards)
     design = make_design(X, home, n_shards)
     (n_rows, n_columns), n_shards = design.shape, 1 if is_wide else n_shards
-    sequence = make_order(order, n_rows, random_state)
+    is_shuffled = isinstance(order, str) and order == "shuffle-once" and design.is_packed
+    sequence = make_order("cyclic" if is_shuffled else order, n_rows, random_state)
     size = copy_bytes(design.shape, design.n_entries, design.is_dense, design.values.itemsize == 4)
     budget = Budget(max_copy_bytes, 0 if design.is_mapped else size)
     within_budget = design.n_entries <= LARGEST_COPY and budget.allows_whole(size)
@@ -302,8 +304,8 @@ def _with_design(block: Block, design: Design) -> Kept:
     return Kept(replace(block, design=design))
 
 
-def _scaled(block: Block, factors: Array) -> Kept:
-    return Kept(replace(block, design=block.design.scaled(factors, block.weight)))
+def _scaled(block: Block, factors: Array, on_disk: bool) -> Kept:
+    return Kept(replace(block, design=block.design.scaled(factors, block.weight, on_disk)))
 
 
 @divisible

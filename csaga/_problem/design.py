@@ -10,11 +10,13 @@ import scipy.sparse as sp
 
 from csaga._base.checks import LARGEST_VALUE, real_array
 from csaga._base.types import Array, MatrixLike, cached
+from csaga._io.mapped import is_shuffled, scratch_doubles
 from csaga._native.core.views import MatrixView
 from csaga._native.data import copies, scan
 from csaga._problem.spread import Home
 
 NARROW_WIDTH = 2**16  # columns that 16-bit indices can number
+_BLOCK_ENTRIES = 2**21
 _FAULTS = {
     "indptr": "X.indptr is out of range or decreasing at row {row}",
     "index": "X.indices has a column index out of range [0, {n_columns}) in row {row}",
@@ -50,10 +52,12 @@ class Design:
 
     @property
     def is_mapped(self) -> bool:
-        owner: Any = self.values
-        while isinstance(owner, np.ndarray | memoryview):
-            owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
-        return isinstance(owner, mmap.mmap)
+        return _mapping(self.values) is not None
+
+    @property
+    def is_packed(self) -> bool:
+        """Its rows are then shuffled already."""
+        return (mapping := _mapping(self.values)) is not None and is_shuffled(mapping)
 
     @cached
     def fits_single(self) -> bool:
@@ -150,9 +154,10 @@ class Design:
         known = {"counts": self.counts[columns]} if columns is not None and rows is None and weight is None else {}
         return Design(values, indices, indptr, shape, **known)
 
-    def scaled(self, factors: Array, weight: Array | None) -> "Design":
+    def scaled(self, factors: Array, weight: Array | None, on_disk: bool = False) -> "Design":
         """A copy of the values, with each column multiplied. It is in double precision, so it is as good as exact."""
-        values, norms = np.empty(self.shape if self.is_dense else self.n_entries), np.empty(self.shape[0])
+        values, norms = (scratch_doubles if on_disk else np.empty)(self.n_entries), np.empty(self.shape[0])
+        values = values.reshape(self.shape) if self.is_dense else values
         copies.scale_into(self.view, factors, weight, values, norms)
         known = {"counts": self.counts} if "counts" in vars(self) else {}
         return Design(values, self.indices, self.indptr, self.shape, squared_norms=norms, **known)
@@ -236,6 +241,12 @@ def even_ranges(length: int, count: int) -> list[slice]:
     return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
 
 
+def row_blocks(X: Any) -> list[slice]:
+    """Of a CSR or dense matrix, each small enough to copy."""
+    n_entries = X.nnz if sp.issparse(X) else X.size
+    return even_ranges(X.shape[0], min(1 + n_entries // _BLOCK_ENTRIES, X.shape[0]))
+
+
 def check_structure(X: MatrixLike) -> None:
     """Refuse a sparse matrix that SciPy's own compiled loops would read or write out of bounds."""
     if not sp.issparse(X):
@@ -249,6 +260,12 @@ def check_structure(X: MatrixLike) -> None:
             type(X)((X.data, X.indices, X.indptr), shape=X.shape).check_format(full_check=True)
     except ValueError as error:
         raise ValueError(f"X is a malformed {X.format} matrix, with indices or indptr out of range: {error}") from None
+
+
+def _mapping(owner: Any) -> mmap.mmap | None:
+    while isinstance(owner, np.ndarray | memoryview):
+        owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
+    return owner if isinstance(owner, mmap.mmap) else None
 
 
 def _aligned(array: Any) -> Any:

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from csaga._estimators.outputs import Outputs
 from csaga._estimators.search.held_out import HeldOut, Residuals
 from csaga._estimators.search.verdict import Trust
 from csaga._problem.data import Data
+from csaga._problem.design import even_ranges, row_blocks
 from csaga._problem.problem import Problem
 from csaga._solver.advice import covered_by_epsilon
 from csaga._solver.grid import null_fit
@@ -93,15 +94,15 @@ class Fold:
         for k, held_out in enumerate(self._held_out):
             problem = task.outputs.problem(k, self.data, task.options, task.offset)
             coef, intercept = problem.to_callers(null_fit(problem).at.rows)
-            margins = self._X @ coef + intercept + (0 if self._offset is None else self._offset[:, None])
-            held_out.note_free_margins(np.asarray(margins), self._offset)
+            margins = np.concatenate([np.asarray(X @ coef) for X, _ in self._blocks()]) + intercept
+            held_out.note_free_margins(margins + (0 if self._offset is None else self._offset[:, None]), self._offset)
 
     def judged(self, fits: Sequence[int], results: Sequence[Result], l1_ratio: float) -> tuple[float, Residuals]:
         """The score of these outputs together, and their residuals."""
-        model, X, y = copy.copy(self._task.model), self._X, self._y
+        model, X, y = copy.copy(self._task.model), self._scorers_rows(), self._y
         vars(model).pop("feature_names_in_", None)
         vars(model).update(model._fitted(results), alpha_=results[0].alpha, l1_ratio_=l1_ratio)
-        margins = model._linear(X, self._offset)
+        margins = np.concatenate([model._linear(*block) for block in self._blocks()])
         columns, found = margins.reshape(len(self.test), -1), []
         for k, own in zip(fits, np.split(columns, len(fits), axis=1), strict=True):
             self._held_out[k].spare_the_hopeless(own)
@@ -115,11 +116,22 @@ class Fold:
         is_finite = np.isfinite(residuals.losses).all()
         return self._score(model, X, y.toarray() if sp.issparse(y) else y) if is_finite else -math.inf, residuals
 
-    @property
-    def _X(self) -> Any:
-        X = self._task.X[self.test] if self._kept is None else self._kept
-        self._kept = X if self._keeps_rows else None
-        return X
+    def _blocks(self) -> Iterator[tuple[Any, Array | None]]:
+        """The held-out rows, with their offsets."""
+        X = self._task.X
+        if self._keeps_rows:
+            self._kept = X[self.test] if self._kept is None else self._kept
+            yield self._kept, self._offset
+            return
+        for rows in even_ranges(len(self.test), max(len(row_blocks(X)) * len(self.test) // X.shape[0], 1)):
+            yield X[self.test[rows]], None if self._offset is None else self._offset[rows]
+
+    def _scorers_rows(self) -> Any:
+        """Only a user's own scorer may look at them: the others get the margins that are known."""
+        X = self._task.X
+        if self._keeps_rows:
+            return next(self._blocks())[0]
+        return X[self.test] if callable(self._task.model.scoring) else sp.csr_array((len(self.test), X.shape[1]))
 
     def _score(self, model: Any, X: Any, y: Any) -> float:
         if model.scoring is None and len(self.test) == 1 and not hasattr(model, "classes_"):
