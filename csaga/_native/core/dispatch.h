@@ -89,7 +89,6 @@ INLINE double lane(Pair p, int k) { return p.v[k]; }
 #define UNROLL SIMD_PRAGMA(GCC unroll 32)
 #define SIMD SIMD_PRAGMA(omp simd)
 #define SIMD_SUM(...) SIMD_PRAGMA(omp simd reduction(+ : __VA_ARGS__))
-#define SIMD_MAX(...) SIMD_PRAGMA(omp simd reduction(max : __VA_ARGS__))
 
 #define X_AT(k) value_at(row, k)
 #define J_AT(k) column_at(row, k)

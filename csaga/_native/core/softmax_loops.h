@@ -16,9 +16,9 @@ INLINE double others_entropy(const double *m, int64_t K, int64_t label, double s
 }
 
 INLINE double largest_of(const double *values, int64_t count) {
-    double largest = 0;
-    SIMD_MAX(largest) for (int64_t c = 0; c < count; c++) largest = larger(values[c], largest);
-    return largest;
+    double even = 0, odd = values[count - 1]; /* two chains, since clang vectorises no maximum */
+    for (int64_t c = 0; c + 1 < count; c += 2) even = larger(values[c], even), odd = larger(values[c + 1], odd);
+    return larger(even, odd);
 }
 
 INLINE double squared_distance(const double *a, const double *b, double b_scale, int64_t count) {

@@ -54,7 +54,7 @@ class ColumnSteps(Steps):
             self.boosts = Boosts(working, earlier)
 
     def suggested(self) -> float:
-        has_classes = self._tiles is not None and self._penalty.is_sparse
+        has_classes = self._tiles is not None and self.boosts is not None  # which make up for a short start
         return super().suggested() * (settings.CLASSES_STEP if has_classes else 1.0)
 
     def are_nearly_equal(self) -> bool:
