@@ -17,7 +17,6 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.model_selection import StratifiedKFold, cross_val_score
 
 import csaga
-from csaga._cli import main
 
 TRAIN = "+1 1:1 2:1\n-1.0 3:1 4:1\n+1 2:2\n-1 3:2\n"
 
@@ -26,15 +25,6 @@ TRAIN = "+1 1:1 2:1\n-1.0 3:1 4:1\n+1 2:2\n-1 3:2\n"
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("train").write_text(TRAIN)
-
-
-@pytest.fixture
-def run(capsys):
-    def command(line, code=0):
-        assert main(line.split()) == code
-        return capsys.readouterr()
-
-    return command
 
 
 def test_train_reports_and_saves_the_estimators_fit(run):

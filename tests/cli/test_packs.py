@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import dump_svmlight_file
 
 import csaga
-from csaga._cli import main
 from csaga._problem import design
 from csaga.datasets import make_text_classification
 
@@ -26,15 +25,6 @@ def files(tmp_path, monkeypatch):
     monkeypatch.setattr(design, "_BLOCK_ENTRIES", 200)
     dump_svmlight_file(X, Y, "text", zero_based=False)
     np.savetxt("numbers", np.random.default_rng(0).random(300))
-
-
-@pytest.fixture
-def run(capsys):
-    def command(line, code=0):
-        assert main(line.split()) == code
-        return capsys.readouterr()
-
-    return command
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 If the loss's derivative is bounded, so is a column's gradient at any dual point: by that bound times the column's
 absolute sum. Where this is below l1 the weight is zero at the optimum and adds nothing to the gap. So the proofs hold
-for all of X. It drops most of a vocabulary, and nearly halves the time of a path on wide data.
+for all of X. It drops most of a vocabulary, which shortens every pass of a path on wide data.
 """
 
 import math
