@@ -4,6 +4,7 @@ import resource
 import sys
 from collections.abc import Iterator
 from functools import partial
+from statistics import geometric_mean
 from typing import Any
 from unittest.mock import patch
 
@@ -14,15 +15,17 @@ from threadpoolctl import threadpool_limits
 
 import csaga
 from asv_benchmarks.common import load
-from benchmarks.contest import TARGET, Contest, by_budget, by_tolerance, hold
+from benchmarks.contest import TARGET, Contest, by_budget, by_tolerance, hold, proved
 from benchmarks.large_fits import L2_COSTS
 from benchmarks.peers import Problem, liblinear_data, liblinear_weights, snap_ml
-from benchmarks.timing import markdown, seconds
+from benchmarks.timing import interleaved, markdown, seconds
+from csaga._problem.parcel import Parcel
 
 ONE_THREAD = ", 1 thread"
 _DASK_GLM = ("lbfgs", "proximal_grad", "admm")  # its other solvers take no penalty
 # Each solver's number and loosest tolerance. -s 7 has no threads, but may still be the fastest.
 _LIBLINEAR = {"L2": {7: 1.0, 0: 1e-3}, "L1": {6: 1e-3}, "hinge, 1e-4": {3: 0.5}}
+_ON_WORKERS = {"flights, C=0.1": (0.1, 0), "unvotes": (1, 0), "places": (1, 0), "imdb, L1": (1, 1)}  # C and l1_ratio
 
 
 def threads() -> Iterator[Contest]:
@@ -92,6 +95,44 @@ def large_workers() -> Iterator[Contest]:
         fit = partial(csaga.solve, blocks, signs, alpha=problem.alpha, fit_intercept=False, tol=TARGET)
         fits = {"SAGA": partial(fit, order="reshuffle"), "CSAGA": fit}
         yield hold("Two workers", "imdb, L2", fits, peers, problem.error(1e-8), repeats=3, longest=60)
+
+
+def workers() -> str:
+    """Beside one thread, with the rows as stored, in eight blocks that the two workers hold already."""
+    import dask.array as da
+    from distributed import wait
+
+    from csaga._problem.cluster_home import ClusterHome
+
+    trips: list[int] = []  # the bytes that each brought back
+    sent: list[int] = []
+    gather, parcel = ClusterHome.gather, Parcel.__init__
+
+    def counted_gather(*arguments: Any) -> Any:
+        trips.append(sys.getsizeof((answers := gather(*arguments))[0]))
+        return answers
+
+    def counted_parcel(own: Parcel, value: Any) -> None:
+        parcel(own, value)
+        sent.append(sys.getsizeof(own))
+
+    rows, speeds = [], []
+    with _cluster() as client, patch.object(ClusterHome, "gather", counted_gather):
+        for title, (cost, l1_ratio) in _ON_WORKERS.items():
+            X, y = load(title.split(",")[0])
+            size = -(-len(y) // 8)
+            wait(held := client.persist([da.from_array(X, (size, -1), asarray=False), da.from_array(y, size)]))
+            fit = partial(csaga.solve, alpha=1 / (cost * len(y)), l1_ratio=l1_ratio, order="reshuffle")
+            trips[:] = sent[:] = []
+            with patch.object(Parcel, "__init__", counted_parcel):
+                count = fit(*held).n_iter
+            messages = [count, f"{len(trips) / count:.1f}", f"{(sum(trips) + sum(sent)) / count / 1e6:.1f}"]
+            fits = {"one": partial(fit, X, y), "two": partial(fit, *held)}
+            times = interleaved({kind: partial(seconds, proved(own)) for kind, own in fits.items()}, 3)
+            speeds.append(times["one"] / times["two"])
+            rows.append([title, f"{times['one']:.1f}", f"{times['two']:.1f}", f"{speeds[-1]:.2f}", *messages])
+    rows.append(["geometric mean", "", "", f"{geometric_mean(speeds):.2f}", "", "", ""])
+    return markdown(["seconds", "one thread", "two workers", "speed", "iterations", "trips each", "MB each"], rows)
 
 
 def rounds() -> str:

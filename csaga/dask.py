@@ -13,7 +13,7 @@ from csaga._base import checks
 from csaga._io.libsvm import MAX_INDEX, Reader
 from csaga._io.pile import Table
 from csaga._io.ranges import File, ranges_of, read_range
-from csaga._problem.cluster import da, dask, distributed
+from csaga._problem.dask_arrays import da, dask, distributed
 from csaga._problem.spread import freeing_workers, owned
 
 __all__ = ["load_libsvm"]

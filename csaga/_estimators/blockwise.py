@@ -14,7 +14,7 @@ def blockwise(model: Any, method: str, X: Any, offset: Any) -> Any:
     import dask
     import dask.array as da
 
-    from csaga._problem.cluster import aligned, as_array, row_blocks
+    from csaga._problem.dask_arrays import aligned, as_array, row_blocks
 
     check_is_fitted(model)
     X, light = row_blocks(as_array("X", X)), copy.copy(model)

@@ -15,7 +15,7 @@ from csaga._problem.design import check_structure, in_floats, sparse_from_frame
 def training_input(model: Any, X: MatrixLike, y: Any) -> tuple[Any, Any]:
     """Also notes the width and the names of X's columns on the model."""
     if is_dask(X):
-        from csaga._problem.cluster import as_array
+        from csaga._problem.dask_arrays import as_array
 
         X = as_array("X", X)
         vars(model).pop("feature_names_in_", None)

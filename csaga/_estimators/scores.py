@@ -61,7 +61,7 @@ def _of_blocks(summary: Callable[..., Any], predicted: Any, y: Any, weight: Any,
         return [summary(predicted, y, weight, *others)]
     import dask
 
-    from csaga._problem.cluster import row_pieces
+    from csaga._problem.dask_arrays import row_pieces
 
     sizes = predicted.chunks[0]
     weights = [None] * len(sizes) if weight is None else row_pieces("sample_weight", weight, sizes)

@@ -17,18 +17,19 @@ class Lease:
 
 
 class Budget:
-    def __init__(self, limit: float | None = None, bytes_of_x: int = 0) -> None:
-        self._limit, self._bytes_of_x, self._used = limit, bytes_of_x, 0
+    def __init__(self, limit: float | None = None, bytes_of_x: int = 0, memory: float | None = None) -> None:
+        """Without a `limit` it takes a share of `memory`, which by default is this process's."""
+        self._limit, self._bytes_of_x, self._memory, self._used = limit, bytes_of_x, memory, 0
         self._lock = threading.RLock()  # a collection may end a lease while its thread holds the lock
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Budget, (self._limit, self._bytes_of_x)
+        return Budget, (self._limit, self._bytes_of_x, self._memory)
 
     @cached
     def _total(self) -> float:
         if self._limit is not None:
             return self._limit
-        return max(_DEFAULT_SHARE * (memory_limit() - self._bytes_of_x), _UNNOTICED)
+        return max(_DEFAULT_SHARE * ((self._memory or memory_limit()) - self._bytes_of_x), _UNNOTICED)
 
     def allows(self, n_bytes: float) -> bool:
         wanted = self._used + n_bytes

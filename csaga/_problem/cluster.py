@@ -1,84 +1,27 @@
 """Turns a Dask array of row blocks into shards, on the workers that hold the blocks."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from math import inf
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from csaga._base import checks
+from csaga._base.memory import memory_limit
 from csaga._base.quiet import quietly
+from csaga._base.types import Array
 from csaga._problem.budget import Budget
-from csaga._problem.data import Block, Data, Source, is_dask
-from csaga._problem.design import make_design
-from csaga._problem.orders import ORDERS, make_order, seed_from
-from csaga._problem.spread import Home, Spread, for_this_call, owned
-
-try:
-    import dask
-    import dask.array as da
-    import distributed
-except Exception as error:
-    raise checks.missing_extra("A Dask array needs dask and distributed", "dask", error) from error
-
 from csaga._problem.cluster_home import ClusterHome, Held
-
-_SHARD_ENTRIES = 2**23  # a worker's smaller blocks are joined up to this size, since more shards need more rounds
-_SHARD_COPY_BYTES = 2**30  # by default, since this process's memory says nothing of the workers'
-Layout = list[list[list[int]]]  # the numbers of the blocks in each shard of each group
-
-
-def as_array(name: str, value: Any) -> Any:
-    if not isinstance(value, da.Array):
-        raise TypeError(f"{name} is a {type(value).__name__}; only a Dask array will do, such as from to_dask_array()")
-    return value
-
-
-def row_blocks(X: Any) -> Any:
-    if X.ndim != 2 or not X.shape[1] > 0:
-        raise ValueError(f"X must have two dimensions, and a known number of columns; got shape {X.shape}")
-    return X if X.numblocks[1] == 1 else X.rechunk({1: -1})
-
-
-def aligned(name: str, values: Any, sizes: Sequence[float]) -> Any:
-    """A Dask vector with a block for each of X's."""
-    values = as_array(name, values) if is_dask(values) else da.from_array(checks.real_array(name, values), name=False)
-    if values.ndim != 1:
-        raise ValueError(f"{name} must have one entry per row of X; got shape {values.shape}")
-    return _in_blocks(name, values, sizes)
-
-
-def row_pieces(name: str, values: Any, sizes: Sequence[float]) -> list[Any]:
-    """Anything with a row for each of X's, cut as X is. A Dask array's pieces are lazy."""
-    if sp.issparse(values):
-        values = values.tocsr() if values.ndim == 2 else values.toarray()
-    elif not is_dask(values):
-        values = np.asarray(values)
-    if values.ndim not in (1, 2):
-        raise ValueError(f"{name} must have one entry per row of X; got shape {values.shape}")
-    if not is_dask(values):
-        fits = values.shape[0] == sum(sizes)  # then no block carries the whole of it
-        chunks = (tuple(sizes) if fits else -1, *values.shape[1:])
-        values = da.from_array(values, chunks, name=False, asarray=False)
-    values = as_array(name, values)
-    values = values if values.ndim == 1 else row_blocks(values)
-    return list(_in_blocks(name, values, sizes).to_delayed().ravel())
-
-
-def _in_blocks(name: str, values: Any, sizes: Sequence[float]) -> Any:
-    if math.isnan(values.shape[0] + sum(sizes)):
-        if values.numblocks[0] != len(sizes):
-            raise ValueError(
-                f"{name} and X have blocks of unknown sizes that do not pair up: call compute_chunk_sizes()"
-            )
-        return values
-    if values.shape[0] != sum(sizes):
-        raise ValueError(f"{name} must have one entry per row of X, length {sum(sizes)}; got shape {values.shape}")
-    return values.rechunk({0: tuple(sizes)})
+from csaga._problem.dask_arrays import aligned, as_array, dask, distributed, row_blocks
+from csaga._problem.data import Block, Data, Source
+from csaga._problem.design import copy_bytes, make_design
+from csaga._problem.mixing import Cut, Layout, as_stored, dealt, piece_of_matrix
+from csaga._problem.orders import ORDERS, make_order, seed_from
+from csaga._problem.spread import Home, Operation, Spread, for_this_call, owned
 
 
 @contextmanager
@@ -96,89 +39,130 @@ def _outside_the_pool() -> Iterator[None]:
             distributed.rejoin()
 
 
-class _Blocks(Source):
-    """Without a distributed client, the blocks are computed into this process."""
+@dataclass(frozen=True)
+class _Worker:
+    address: str
+    n_threads: int
+    memory: float
 
-    def __init__(self, X: Any) -> None:
-        try:
-            self._client = distributed.get_client()
-        except ValueError:
-            self._client = None
-        self._width, blocks = X.shape[1], self._computed(X)
-        if self._client is None:
-            facts = [(*_facts(k, block, self._width), "") for k, block in enumerate(blocks)]
-        else:
-            for_this_call(_outside_the_pool())
-            distributed.wait(blocks)
-            holders = self._client.who_has(blocks)
-            submit = partial(self._client.submit, _facts, pure=False)
-            asked = [owned(submit(k, block, self._width)) for k, block in enumerate(blocks)]
-            places = [min(holders.get(block.key) or [""]) for block in blocks]
-            facts = [(*found, place) for found, place in zip(self._client.gather(asked), places, strict=True)]
-        self._sizes, entries, kinds, places = map(list, zip(*facts, strict=True))
-        super().__init__(sum(self._sizes))
-        if self.n_rows == 0:
-            raise ValueError("X has no rows: all its blocks are empty")
-        used = [k for k, size in enumerate(self._sizes) if size]
-        self.n_entries, self.is_dense = sum(entries), all(kinds[k] for k in used)
-        workers = sorted({places[k] for k in used}, key=places.index)
-        self.layout: Layout = [_joined([k for k in used if places[k] == worker], entries) for worker in workers]
-        self.home = Home() if self._client is None else ClusterHome(self._client, workers)
-        self.pending = blocks
 
-    def _computed(self, array: Any) -> list[Any]:
-        blocks = list(array.to_delayed().ravel())
-        return list(dask.compute(*blocks) if self._client is None else map(owned, self._client.compute(blocks)))
+@dataclass(frozen=True)
+class _Facts:
+    """Of a block."""
 
-    def spread(self, make: Callable[..., Any], blocks: list[Any], *arguments: Any) -> Spread:
-        """`make(numbers, those blocks, *arguments)` for each shard."""
-        groups = [[[blocks[k] for k in shard] for shard in group] for group in self.layout]
-        if not isinstance(self.home, ClusterHome):
-            return _make_group(make, self.layout[0], groups[0], *arguments).results[0]
-        tasks = [
-            self.home.submit(g, _make_group, make, self.layout[g], own, *arguments) for g, own in enumerate(groups)
-        ]
-        spread = Spread(self.home, [(task, 0) for task in tasks])
+    worker: _Worker  # that holds it
+    n_rows: int = 0
+    n_entries: int = 0
+    n_bytes: int = 0
+    is_dense: bool = True
+    fits_single: bool = True
+
+
+class _Dealer(Source):
+    """Brings each block's rows to their shards, for X and for every vector alike."""
+
+    def __init__(self, client: Any, home: Home, sizes: list[int], holders: dict[int, int], layout: Layout) -> None:
+        super().__init__(sum(sizes))
+        self._client, self._home, self._sizes, self._holders, self._layout = client, home, sizes, holders, layout
+
+    def locate(self, name: str, values: Any, non_negative: bool = False) -> Spread:
+        blocks = _computed(self._client, aligned(name, values, self._sizes))
+        return self.spread(partial(_piece_of_vector, name, non_negative), _make_vector, blocks)
+
+    def spread(self, cut_out: Operation, join: Operation, blocks: list[Any]) -> Spread:
+        """A block's holder calls `cut_out(block, cut)`, and a shard's `join(cuts, pieces)`.
+
+        Each worker makes one shard at a time, so that few pieces wait.
+        """
+        home, n_waves = self._home, max(map(len, self._layout))
+        shards: list[list[Any]] = [[] for _ in self._layout]
+        for position in range(n_waves):
+            wave = {g: own[position] for g, own in enumerate(self._layout) if position < len(own)}
+            for g, cuts in wave.items():
+                shards[g].append(home.submit(g, partial(_joined, join, cuts), self._pieces(cut_out, cuts, blocks)))
+            if not home.is_local and position + 1 < n_waves and any(len(cuts) > 1 for cuts in wave.values()):
+                distributed.wait([shards[g][-1] for g in wave])
+        if not isinstance(home, ClusterHome):
+            return _grouped(shards[0]).results[0]
+        spread = home.spread_of([home.submit(g, _grouped, own) for g, own in enumerate(shards)])
         spread.map(_count)  # waits, and raises here if a block is bad
         return spread
 
-    def locate(self, name: str, values: Any, non_negative: bool = False) -> Spread:
-        return self.spread(
-            _make_vector, self._computed(aligned(name, values, self._sizes)), name, self._sizes, non_negative
-        )
+    def _pieces(self, cut_out: Operation, cuts: list[Cut], blocks: list[Any]) -> list[Any]:
+        """A task for each worker that holds any."""
+        by_holder: dict[int, list[Cut]] = {}
+        for cut in cuts:
+            by_holder.setdefault(self._holders[cut.number], []).append(cut)
+        return [
+            self._home.submit(g, partial(_cut_out, cut_out, own), [blocks[cut.number] for cut in own])
+            for g, own in by_holder.items()
+        ]
 
 
 def cluster_data(X: Any, order: Any, random_state: Any, max_copy_bytes: float | None) -> Data:
+    """Without a distributed client, the blocks are computed into this process."""
     if not isinstance(order, str):
         raise ValueError(
-            f"order cannot be a permutation for a Dask array, whose rows stay in their blocks; use one of {ORDERS}"
+            f"order cannot be a permutation for a Dask array, whose rows lie in several shards; use one of {ORDERS}"
         )
     X = row_blocks(as_array("X", X))
     checks.choice("order", order, ORDERS)
-    source = _Blocks(X)
-    blocks = source.spread(_make_block, source.pending, order, seed_from(random_state), source.is_dense)
-    source.pending = []
-    n_shards = sum(map(len, source.layout))
-    if max_copy_bytes is None and isinstance(source.home, ClusterHome):
-        max_copy_bytes = _SHARD_COPY_BYTES * n_shards
+    client, seed = _client(), seed_from(random_state)
+    blocks = _computed(client, X)
+    facts = _all_facts(client, blocks, X.shape[1])
+    sizes, entries = [each.n_rows for each in facts], [each.n_entries for each in facts]
+    used = {k: each for k, each in enumerate(facts) if each.n_rows}
+    if not used:
+        raise ValueError("X has no rows: all its blocks are empty")
+    workers = list(dict.fromkeys(each.worker for each in used.values()))
+    held = [[k for k, each in used.items() if each.worker == worker] for worker in workers]
+
+    is_dense = all(each.is_dense for each in used.values())
+    size = copy_bytes((sum(sizes), X.shape[1]), sum(entries), is_dense, all(each.fits_single for each in used.values()))
+    budget = Budget(max_copy_bytes, sum(each.n_bytes for each in facts), sum(worker.memory for worker in workers))
+    is_dealt = len(used) > 1 and budget.allows(size)
+    n_threads = min(worker.n_threads for worker in workers)
+    layout = dealt(held, sizes, entries, n_threads, seed) if is_dealt else as_stored(held, sizes)
+
+    home = Home() if client is None else ClusterHome(client, [worker.address for worker in workers])
+    dealer = _Dealer(client, home, sizes, {k: g for g, numbers in enumerate(held) for k in numbers}, layout)
+    # Rounds gain nothing from a new order each time, and a cycle reads memory a third faster.
+    is_cycled = is_dealt and order != "cyclic" and sum(map(len, layout)) > 1
+    join = partial(_make_block, "shuffle-once" if is_cycled else order, seed, is_dense, is_dealt)
     return Data(
-        blocks=blocks,
-        source=source,
+        blocks=dealer.spread(piece_of_matrix if is_dealt else _as_it_is, join, blocks),
+        source=dealer,
         n_columns=X.shape[1],
-        n_entries=source.n_entries,
-        n_shards=n_shards,
-        is_dense=source.is_dense,
+        n_entries=sum(entries),
+        n_shards=sum(map(len, layout)),
+        is_dense=is_dense,
         order_name=order,
-        budget=Budget(max_copy_bytes, 12 * source.n_entries),
+        budget=budget,
         is_mapped=False,
         width=X.shape[1],
+        leases=(budget.lease(size * is_dealt),),
     )
 
 
-def _joined(numbers: list[int], entries: Sequence[int]) -> list[list[int]]:
-    """Neighbours go to different shards, which mixes blocks that are sorted by label."""
-    count = min(len(numbers), math.ceil(sum(entries[k] for k in numbers) / _SHARD_ENTRIES) or 1)
-    return [numbers[first::count] for first in range(count)]
+def _client() -> Any:
+    try:
+        client = distributed.get_client()
+    except ValueError:
+        return None
+    for_this_call(_outside_the_pool())
+    return client
+
+
+def _computed(client: Any, array: Any) -> list[Any]:
+    blocks = list(array.to_delayed().ravel())
+    return list(dask.compute(*blocks) if client is None else map(owned, client.compute(blocks)))
+
+
+def _all_facts(client: Any, blocks: list[Any], width: int) -> list[_Facts]:
+    if client is None:
+        return [_facts(k, block, width, False) for k, block in enumerate(blocks)]
+    distributed.wait(blocks)  # so that each is checked where it lies
+    return client.gather([owned(client.submit(_facts, k, b, width, True, pure=False)) for k, b in enumerate(blocks)])
 
 
 @contextmanager
@@ -190,41 +174,61 @@ def _naming(number: int) -> Iterator[None]:
 
 
 @quietly()
-def _facts(number: int, block: Any, width: int) -> tuple[int, int, bool]:
-    """Checks a block. Returns its rows, its entries, and whether it is dense."""
+def _facts(number: int, block: Any, width: int, is_on_worker: bool) -> _Facts:
+    """Also checks the block."""
+    worker = _Worker("", 1, memory_limit())
+    if is_on_worker:
+        own = distributed.get_worker()
+        worker = _Worker(own.address, own.state.nthreads, min(own.memory_manager.memory_limit or inf, worker.memory))
     with _naming(number):
         if not (sp.issparse(block) or isinstance(block, np.ndarray)):
             raise TypeError(f"X's blocks must be SciPy sparse matrices or NumPy arrays; got {type(block).__name__}")
         if block.ndim != 2 or block.shape[1] != width:
             raise ValueError(f"X has {width} columns, but this block has the shape {block.shape}")
-        return block.shape[0], make_design(block).n_entries if block.shape[0] else 0, not sp.issparse(block)
+        if block.shape[0] == 0:
+            return _Facts(worker)
+        design = make_design(block)
+    return _Facts(worker, block.shape[0], design.n_entries, design.n_bytes, design.is_dense, design.fits_single)
 
 
 @quietly()
-def _make_group(make: Callable[..., Any], numbers: list[list[int]], blocks: list[list[Any]], *arguments: Any) -> Held:
-    parts = [make(*shard, *arguments) for shard in zip(numbers, blocks, strict=True)]
-    size = sum(12 * part.design.n_entries for part in parts if isinstance(part, Block))
-    return Held((Spread(Home(), parts),), size=size)
+def _cut_out(cut_out: Operation, cuts: list[Cut], blocks: list[Any]) -> dict[int, Any]:
+    return {cut.number: cut_out(block, cut) for cut, block in zip(cuts, blocks, strict=True)}
 
 
-def _make_block(numbers: list[int], blocks: list[Any], order: str, seed: int, is_dense: bool) -> Block:
-    if is_dense:
-        design = make_design(blocks[0] if len(blocks) == 1 else np.vstack(blocks))
-    else:
-        blocks = [sp.csr_array(make_design(block).matrix) for block in blocks]
-        design = make_design(blocks[0] if len(blocks) == 1 else sp.vstack(blocks, format="csr"))
-    sequence = make_order(order, design.shape[0], seed + numbers[0])
-    if len(blocks) > 1 and sequence.cycle is not None:  # it is a copy already
+@quietly()
+def _joined(join: Operation, cuts: list[Cut], pieces: list[dict[int, Any]]) -> Held:
+    """In the order of the blocks, whichever workers held them."""
+    by_number = {number: piece for some in pieces for number, piece in some.items()}
+    part = join(cuts, [by_number[cut.number] for cut in cuts])
+    return Held((Spread(Home(), [part]),), size=part.design.n_bytes if isinstance(part, Block) else 0)
+
+
+def _grouped(shards: list[Held]) -> Held:
+    return Held((Spread(Home(), [held.results[0].parts[0] for held in shards]),), size=sum(h.size for h in shards))
+
+
+def _as_it_is(block: Any, _: Cut) -> Any:
+    return block
+
+
+def _make_block(order: str, seed: int, is_dense: bool, may_copy: bool, cuts: list[Cut], pieces: list[Any]) -> Block:
+    if len(pieces) > 1:
+        pieces = [np.vstack(pieces) if is_dense else sp.vstack(list(map(sp.csr_array, pieces)), format="csr")]
+    design = make_design(pieces[0] if is_dense or sp.issparse(pieces[0]) else sp.csr_array(pieces[0]))
+    sequence = make_order(order, design.shape[0], seed + cuts[0].number + cuts[0].hand)
+    if may_copy and sequence.cycle is not None:  # laid out contiguously, a cycle runs as fast as the stored order
         return Block(design.take(sequence.cycle), replace(sequence, cycle=None), sequence.cycle)
     return Block(design, sequence, slice(None))
 
 
-def _make_vector(numbers: list[int], blocks: list[Any], name: str, sizes: list[int], non_negative: bool) -> Any:
-    checked = []
-    for number, block in zip(numbers, blocks, strict=True):
-        with _naming(number):
-            checked.append(checks.vector(name, block, sizes[number], "row", non_negative=non_negative))
-    return np.concatenate(checked)
+def _piece_of_vector(name: str, non_negative: bool, block: Any, cut: Cut) -> Array:
+    with _naming(cut.number):
+        return checks.vector(name, block, cut.size, "row", non_negative=non_negative)[cut.rows()]
+
+
+def _make_vector(_: list[Cut], pieces: list[Array]) -> Array:
+    return np.concatenate(pieces)
 
 
 def _count(_: Any) -> int:

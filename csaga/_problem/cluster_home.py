@@ -1,65 +1,100 @@
 """Dask's workers as a home for shards. Each worker holds a group of them, and adds up their results before it answers.
 
-Every operation is a pure task, so Dask can replay what a lost worker held.
+Every operation is a pure task, so Dask can replay what a lost worker held. A task costs tens of milliseconds, so an
+operation that only keeps its result is put off, and rides along with the first one that needs it.
 """
 
-import pickle
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from operator import getitem
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from distributed import get_worker
 
 from csaga._base.blas import serial_blas
 from csaga._base.types import Array
-from csaga._problem.spread import Home, Operation, Spread, ThreadHome, owned, total
+from csaga._problem.dask_arrays import distributed
+from csaga._problem.parcel import Parcel
+from csaga._problem.spread import Home, Kept, Operation, Spread, ThreadHome, owned, total
 
 _ROWS_AT_ONCE = 32
 
 
-@dataclass(frozen=True)
-class _Slot:
-    """Stands for a Spread, in what travels."""
-
-    position: int  # among its operation's results
-
-
 class Held:
-    """One operation's results on one worker: sums to send, and a list for each value that its shards keep."""
+    """One task's results on one worker: sums to send, and a list for each value that its shards keep."""
 
     def __init__(self, results: tuple[Any, ...], is_single: bool = False, size: int = 0) -> None:
-        self.results, self.is_single, self._size = results, is_single, size
+        self.results, self.is_single, self.size = results, is_single, size
 
     def __sizeof__(self) -> int:
         parts = [part for result in self.results if isinstance(result, Spread) for part in result.parts]
-        return self._size + sum(getattr(part, "nbytes", 2**10) for part in parts)
+        return self.size + sum(getattr(part, "nbytes", 2**10) for part in parts)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        plain = [Spread(Home(), result.parts) if isinstance(result, Spread) else result for result in self.results]
-        return _unpacked, (_packed(tuple(plain)), self.is_single, self._size)
+        return _opened, (Parcel(self.results), self.is_single, self.size)
 
 
-def _packed(value: Any) -> bytes:
-    """Arrays then arrive aligned and writable, which Dask's own transport does not promise."""
-    return pickle.dumps(value, protocol=4)
+def _opened(results: Parcel, is_single: bool = True, size: int = 0) -> Held:
+    return Held(results.open(), is_single, size)
 
 
-def _unpacked(results: bytes, is_single: bool, size: int) -> Held:
-    return Held(pickle.loads(results), is_single, size)
+class _Gap:
+    """Stands for a Spread, in what travels."""
+
+
+class _Place(NamedTuple):
+    """Of a value that a task reads."""
+
+    task: int | None  # among those that it depends on; None for its own earlier results
+    position: int
+
+
+@dataclass(frozen=True)
+class _Call:
+    parcel: Parcel  # the operation and its arguments
+    inputs: list["_Remote"]  # for the gaps among those
+
+
+@dataclass(eq=False)
+class _Remote:
+    """A Spread's one part here: a position in a task of each group, or the call that is yet to make it."""
+
+    tasks: Sequence[Any] = ()
+    position: int = 0
+    call: _Call | None = None
+
+
+class _Batch:
+    """One call, after those that it needs and that have been put off."""
+
+    def __init__(self, call: _Call) -> None:
+        self.steps: list[tuple[Parcel, list[_Place]]] = []
+        self.sources: list[Sequence[Any]] = []  # tasks, for each group
+        self.riders: list[_Remote] = []
+        self._add(call)
+
+    def _add(self, call: _Call) -> None:
+        places = [self._place_of(remote) for remote in call.inputs]
+        self.steps.append((call.parcel, places))
+
+    def _place_of(self, remote: _Remote) -> _Place:
+        if remote.call is None:
+            self.sources.append(remote.tasks)
+            return _Place(len(self.sources) - 1, remote.position)
+        if remote not in self.riders:
+            self._add(remote.call)
+            self.riders.append(remote)
+        return _Place(None, self.riders.index(remote))
 
 
 class ClusterHome(Home):
-    """A Spread here has a (future, position) for each group."""
-
     is_local = False
 
     def __init__(self, client: Any, workers: Sequence[str]) -> None:
         self._client, self._workers = client, list(workers)
-        self._only_keeps: set[Any] = set()  # operations that need not be waited for
-        self._only_sums: set[Any] = set()  # and those whose task can be the answer
+        self._only_sums: set[Any] = set()  # operations whose task can be the answer
 
     def submit(self, group: int, function: Operation, *arguments: Any) -> Any:
         with warnings.catch_warnings():
@@ -69,8 +104,37 @@ class ClusterHome(Home):
             )
         return owned(future)
 
-    def gather(self, futures: list[Any]) -> list[Any]:
+    def gather(self, futures: list[Any]) -> list[Parcel]:
         return self._client.gather(futures)
+
+    def spread_of(self, tasks: list[Any], position: int = 0) -> Spread:
+        """Each group's task gives a Held."""
+        return Spread(self, [_Remote(tasks, position)])
+
+    def map(self, operation: Operation, arguments: Sequence[Any]) -> Any:
+        call = _call(operation, arguments)
+        if getattr(operation, "__annotations__", {}).get("return") is Kept:
+            return Spread(self, [_Remote(call=call)])
+        tasks, first, asked = self._start(call, operation in self._only_sums)
+        summaries, are_single, workers = zip(*(answer.open() for answer in self.gather(asked)), strict=True)
+        self._settle(list(workers))
+        if _Gap not in map(type, summaries[0]):
+            self._only_sums.add(operation)
+        results = [
+            self.spread_of(tasks, first + k) if isinstance(values[0], _Gap) else total(values)
+            for k, values in enumerate(zip(*summaries, strict=True))
+        ]
+        return results[0] if are_single[0] else tuple(results)
+
+    def _start(self, call: _Call, only_sums: bool) -> tuple[list[Any], int, list[Any]]:
+        """Returns each group's task, the position of the call's first result in it, and the tasks that answer."""
+        batch, groups = _Batch(call), range(len(self._workers))
+        keeps, first = bool(batch.riders) or not only_sums, len(batch.riders)
+        function = partial(_run if keeps else _answer, batch.steps)
+        tasks = [self.submit(g, function, *(source[g] for source in batch.sources)) for g in groups]
+        for position, rider in enumerate(batch.riders):
+            rider.tasks, rider.position, rider.call = tasks, position, None
+        return tasks, first, [self.submit(g, _summary, tasks[g], first) for g in groups] if keeps else tasks
 
     def _settle(self, workers: list[str]) -> None:
         """A lost worker's group is replayed beside another. It moves on as soon as any worker has none."""
@@ -80,69 +144,51 @@ class ClusterHome(Home):
         for g, worker in zip(crowded, idle, strict=False):
             workers[g] = worker
 
-    def _start(self, function: Operation, operation: Operation, arguments: Sequence[Any]) -> list[Any]:
-        spreads = [given for given in arguments if isinstance(given, Spread)]
-        call = _packed((operation, [_Slot(a.parts[0][1]) if isinstance(a, Spread) else a for a in arguments]))
-        return [
-            self.submit(g, function, call, *(own.parts[g][0] for own in spreads)) for g in range(len(self._workers))
-        ]
-
     def sum_rows(self, matrices: Spread, count: int) -> Array:
         """Each row is a task of its own, and a batch of them shares the wait for the scheduler."""
         rows, n_groups = [], len(self._workers)
         for first in range(0, count, _ROWS_AT_ONCE):
             numbers = range(first, min(first + _ROWS_AT_ONCE, count))
-            tasks = [task for k in numbers for task in self._start(_answer, getitem, (matrices, k))]
-            parts = [pickle.loads(answer)[0][0] for answer in self.gather(tasks)]
+            asked = [task for k in numbers for task in self._start(_call(getitem, (matrices, k)), True)[2]]
+            parts = [answer.open()[0][0] for answer in self.gather(asked)]
             rows += [total(parts[k : k + n_groups]) for k in range(0, len(parts), n_groups)]
         return np.array(rows)
 
     def without_history(self, values: Spread) -> Spread:
         """The scheduler then holds the values themselves, instead of the vectors from which it could replay them."""
-        packed = self.gather([self.submit(g, _alone, *part) for g, part in enumerate(values.parts)])
-        return Spread(self, [(self.submit(g, _unpacked, own, True, 0), 0) for g, own in enumerate(packed)])
-
-    def map(self, operation: Operation, arguments: Sequence[Any]) -> Any:
-        groups, function = range(len(self._workers)), _answer if operation in self._only_sums else _run
-        tasks = self._start(function, operation, arguments)
-        if operation in self._only_keeps:
-            return Spread(self, [(task, 0) for task in tasks])
-        asked = tasks if function is _answer else [self.submit(g, _summary, tasks[g]) for g in groups]
-        summaries, are_single, workers = map(list, zip(*map(pickle.loads, self.gather(asked)), strict=True))
-        self._settle(workers)
-        keeps = [isinstance(value, _Slot) for value in summaries[0]]
-        if not any(keeps):
-            self._only_sums.add(operation)
-        elif are_single[0]:
-            self._only_keeps.add(operation)
-        results = [
-            Spread(self, [(task, k) for task in tasks]) if keeps[k] else total(values)
-            for k, values in enumerate(zip(*summaries, strict=True))
-        ]
-        return results[0] if are_single[0] else tuple(results)
+        answers = self.gather(self._start(_call(_listed, (values,)), True)[2])
+        parcels = [Parcel((Spread(Home(), answer.open()[0][0]),)) for answer in answers]
+        return self.spread_of([self.submit(g, partial(_opened, parcel)) for g, parcel in enumerate(parcels)])
 
 
-def _run(call: bytes, *held: Held) -> Held:
-    operation, arguments = pickle.loads(call)
-    sources = iter(held)
-    arguments = [next(sources).results[given.position] if isinstance(given, _Slot) else given for given in arguments]
-    n_threads = min(get_worker().state.nthreads, len(arguments[0].parts))
-    with serial_blas(), np.errstate(all="ignore"):
-        found = (ThreadHome(n_threads) if n_threads > 1 else Home()).map(operation, arguments)
-    results = found if isinstance(found, tuple) else (found,)
-    kept = tuple(Spread(Home(), result.parts) if isinstance(result, Spread) else result for result in results)
-    return Held(kept, not isinstance(found, tuple))
+def _call(operation: Operation, arguments: Sequence[Any]) -> _Call:
+    parcel = Parcel((operation, [_Gap() if isinstance(given, Spread) else given for given in arguments]))
+    return _Call(parcel, [given.parts[0] for given in arguments if isinstance(given, Spread)])
 
 
-def _summary(held: Held) -> bytes:
+def _run(steps: list[tuple[Parcel, list[_Place]]], *held: Held) -> Held:
+    results: list[Any] = []
+    for parcel, places in steps:
+        operation, arguments = parcel.open()
+        inputs = iter([(results if task is None else held[task].results)[position] for task, position in places])
+        arguments = [next(inputs) if isinstance(given, _Gap) else given for given in arguments]
+        n_threads = min(distributed.get_worker().state.nthreads, len(arguments[0].parts))
+        with serial_blas(), np.errstate(all="ignore"):
+            found = (ThreadHome(n_threads) if n_threads > 1 else Home()).map(operation, arguments)
+        for result in found if isinstance(found, tuple) else (found,):
+            results.append(Spread(Home(), result.parts) if isinstance(result, Spread) else result)
+    return Held(tuple(results), not isinstance(found, tuple))
+
+
+def _summary(held: Held, first: int) -> Parcel:
     """Also says which worker now has the group."""
-    sums = [_Slot(k) if isinstance(result, Spread) else result for k, result in enumerate(held.results)]
-    return _packed((sums, held.is_single, get_worker().address))
+    sums = [_Gap() if isinstance(result, Spread) else result for result in held.results[first:]]
+    return Parcel((sums, held.is_single, distributed.get_worker().address))
 
 
-def _answer(call: bytes, *held: Held) -> bytes:
-    return _summary(_run(call, *held))
+def _answer(steps: list[tuple[Parcel, list[_Place]]], *held: Held) -> Parcel:
+    return _summary(_run(steps, *held), 0)
 
 
-def _alone(held: Held, position: int) -> bytes:
-    return _packed((held.results[position],))
+def _listed(part: Any) -> list[Any]:
+    return [part]

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from csaga._base import checks
+from csaga._base.memory import memory_limit
 from csaga._base.types import Array, MatrixLike, cached
 from csaga._problem.budget import LARGEST_COPY, Budget, Lease
 from csaga._problem.columns import ColumnStatistics, column_moments, column_statistics, deviations
@@ -75,6 +76,16 @@ class Data:
     @property
     def is_local(self) -> bool:
         return self.blocks.home.is_local
+
+    @cached
+    def is_on_disk(self) -> bool:
+        """Whether X is a mapped file that the page cache is unlikely to hold, so that each pass reads it again."""
+        return self.is_mapped and sum(block.design.n_bytes for block in self.blocks.parts) > memory_limit() / 2
+
+    @property
+    def is_far(self) -> bool:
+        """Whether getting to the rows costs more than the arithmetic on them."""
+        return self.is_on_disk or not self.is_local
 
     @property
     def is_whole(self) -> bool:
@@ -151,7 +162,11 @@ class Data:
         centre, scale = (None if each is None else each[columns] for each in (self.centre, self.scale))
         sizes = {"n_columns": len(columns), "n_entries": n_entries}
         copy = replace(self, blocks=blocks, columns=original, centre=centre, scale=scale, is_mapped=False, **sizes)
-        return replace(copy, leases=(self.budget.lease(self.bytes_of_copy(n_entries, len(columns))),))
+        copy = replace(copy, leases=(self.budget.lease(self.bytes_of_copy(n_entries, len(columns))),))
+        vars(copy)["_fits_single"] = self._fits_single
+        if "counts" in vars(self) and self.counts[columns].sum() == n_entries:
+            vars(copy)["counts"] = self.counts[columns]
+        return copy
 
     @cached
     def standardized(self) -> "Data":

@@ -51,6 +51,10 @@ class Design:
         return sp.csr_array((self.values[stored], self.indices[stored], self.indptr), self.shape)
 
     @property
+    def n_bytes(self) -> int:
+        return sum(array.nbytes for array in (self.values, self.indices, self.indptr) if array is not None)
+
+    @property
     def is_mapped(self) -> bool:
         return _mapping(self.values) is not None
 

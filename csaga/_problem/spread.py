@@ -87,9 +87,14 @@ class Spread:
         """Call `operation(part, *arguments)` for each shard, which gets its own part of any other Spread.
 
         An operation returns one result or a tuple, and changes no argument. A Kept result becomes a Spread. The others
-        are added up in the shards' order, so lists are joined and threads cannot change the bits.
+        are added up in the shards' order, so lists are joined and threads cannot change the bits. On a cluster, one
+        that is annotated to return just a Kept does not run until its result is needed.
         """
         return self.home.map(operation, (self, *arguments))
+
+    def share(self, value: Any) -> "Spread":
+        """The same value for each shard, so that it travels only once."""
+        return self.map(_the_same, value)
 
 
 class Home:
@@ -99,6 +104,10 @@ class Home:
 
     def each(self, function: Operation, items: Sequence[Any]) -> list[Any]:
         return [function(item) for item in items]
+
+    def submit(self, group: int, function: Operation, *arguments: Any) -> Any:
+        """Calls it where that group of shards lives. Another process answers with a future."""
+        return function(*arguments)
 
     def sum_rows(self, matrices: Spread, count: int) -> Array:
         """Adds up the shards' matrices, of `count` rows each. Between processes, only a row travels at a time."""
@@ -152,3 +161,7 @@ class ThreadHome(Home):
 
 def total(values: Sequence[Any]) -> Any:
     return None if values[0] is None else reduce(operator.add, values)
+
+
+def _the_same(_: Any, value: Any) -> Kept:
+    return Kept(value)

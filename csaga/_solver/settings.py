@@ -32,10 +32,8 @@ FIRST_SET_SHARE = 0.25  # of the number of rows, which an L1 answer's support ne
 WORTH_COPYING = 0.75  # a copy must shed a quarter of the entries,
 WORTH_SHRINKING = 0.5  # or half of the columns
 SCREENED_PATH = 10  # alphas, whose checks repay a copy of the columns that any of them could use
-LOOK_WAIT, LOOK_BACKOFF = (
-    3,
-    4,
-)  # epochs look at all columns after 3 looks' work, and ever less while none enters
+LOOK_WAIT = 3  # epochs look at all the columns again after this many looks' work,
+LOOK_BACKOFF = 4  # and wait this many times longer after each look at which none enters
 
 # Which kernel. A condition is L / (n l2).
 ONE_STEP_CONDITION = 8.0  # up to this, one step for all columns is quick however they are scaled
@@ -80,6 +78,8 @@ LEAST_STEP_TO_WAIT = 0.8  # below this step a fit is so short that a stale table
 # Rounds.
 SUBSPACE_MEMORY = 5  # past moves in a round's search
 GOOD_LENGTH = 1.2  # the search stretches a move that was too cautious; a shorter length says that it was too bold
+MOST_LOCAL_EPOCHS = 4  # in a round on a cluster; the rounds fall with about the cube root of their number
+ROUND_FLAT = 0.01  # a row whose step * curvature * |x|^2 is below this sits those out
 ROUND_STEP_CHANGES = (1 / 4, 2.0)  # in one round
 # Of the first table in a dual point. Near 1 it would cancel the last table, and leave that one's rounding unaccounted.
 FIRST_TABLE_SHARES = (-1.0, 0.5)
@@ -103,6 +103,7 @@ LONGEST_SEARCH = 1024.0  # times the move: a loss's tail has no minimum
 MOST_SEARCH_TRIALS = 60  # enough to bisect every digit
 MOST_SUBSPACE_STEPS = 12  # of Newton's method on a round's few lengths; two or three are usual
 CLOSE_ENOUGH = 0.05  # they end when the decrease still to come is this share of that so far
+CLOSE_ENOUGH_ON_A_CLUSTER = 5.0  # where each is a round trip, and the first is nearly always as good
 
 # Newton steps.
 NEWTON_PATIENCE = 4  # steps without any progress, after which they have stalled
@@ -116,7 +117,7 @@ STALE_HESSIAN = 0.03  # a matrix serves until the rows' curvatures have changed 
 LEAST_CURVATURE = 1e-12  # keeps a step finite where every row's loss is straight: see batch_curvatures in losses.pxd
 FULL_STEP = 0.9  # a shorter one overshot, and the rows to blame get a floor of curvature
 FLOOR_FADING = 0.25  # what is left of such a floor after a full step
-CLUSTER_MEMORY = 10  # iterations on which a value may depend: a cluster keeps the vectors of all those
+CLUSTER_MEMORY = 20  # iterations on which a value may depend: a cluster keeps the vectors of all those
 
 # Their linear solvers.
 FEWEST_PRODUCTS, MOST_PRODUCTS = 12, 500  # that a CG step is allowed; the second lets max_iter bound the work

@@ -22,7 +22,8 @@ import csaga
 from csaga._problem.data import Data
 
 cloudpickle, dask, da, distributed, fsspec = map(need, ["cloudpickle", "dask", "dask.array", "distributed", "fsspec"])
-Client, wait, ClusterHome = distributed.Client, distributed.wait, need("csaga._problem.cluster_home").ClusterHome
+cluster_home = need("csaga._problem.cluster_home")
+Client, wait, ClusterHome = distributed.Client, distributed.wait, cluster_home.ClusterHome
 
 X, CLASSES = csaga.datasets.make_text_classification(3000, 60, n_classes=3, words_per_row=12)
 X, CLASSES = X[np.argsort(CLASSES)], np.sort(CLASSES)
@@ -62,7 +63,39 @@ def test_uneven_empty_and_sorted_blocks_give_the_same_proof(
     value = objective(X, y, result.coef, result.intercept, loss, sample_weight=WEIGHT, **problem)
     assert result.objective == pytest.approx(value, rel=1e-12)
     assert 1 - csaga.solve(X, y, sample_weight=WEIGHT, tol=1e-12, **options).objective / value <= result.gap <= 1e-6
-    assert 0 < max(map(len, received)) < 8 * 500  # less than a number for each of a worker's rows
+    assert 0 < max(map(sys.getsizeof, received)) < 8 * 500  # less than a number for each of a worker's rows
+
+
+WIDE, TOPICS = csaga.datasets.make_text_classification(4000, 5000, n_classes=8, words_per_row=30)
+WIDE, HALVES = WIDE[np.argsort(TOPICS)], np.where(np.sort(TOPICS) < 4, 1.0, -1.0)
+
+
+@pytest.mark.slow
+def test_the_stored_order_does_not_matter_unless_there_is_no_room_to_deal(client):
+    options, shuffled = {"alpha": 1e-4, "tol": 1e-6}, np.random.default_rng(0).permutation(4000)
+    stored, mixed, undealt = (
+        csaga.solve(blocks(WIDE[rows], (1000,) * 4), HALVES[rows], max_copy_bytes=room, **options)
+        for rows, room in [(np.arange(4000), None), (shuffled, None), (np.arange(4000), 0)]
+    )
+    assert stored.trace["work"][-1] <= 1.25 * mixed.trace["work"][-1] < undealt.trace["work"][-1]
+    optimum = csaga.solve(WIDE, HALVES, alpha=1e-4, tol=1e-12).objective
+    assert all(-1e-12 <= 1 - optimum / each.objective <= each.gap <= 1e-6 for each in (stored, mixed, undealt))
+
+
+@pytest.mark.parametrize("loss", ["log_loss", pytest.param("squared_hinge", marks=pytest.mark.slow)])
+def test_a_round_is_three_round_trips_and_three_vectors(client, monkeypatch, loss):
+    sent, trips, counts, gather, call = [], [], [], ClusterHome.gather, cluster_home._call
+    monkeypatch.setattr(ClusterHome, "gather", lambda *given: trips.append(found := gather(*given)) or found)
+    monkeypatch.setattr(cluster_home, "_call", lambda *given: sent.append(found := call(*given)) or found)
+
+    def count(_):
+        counts.append((len(trips), sum(map(sys.getsizeof, [*(c.parcel for c in sent), *(t[0] for t in trips)]))))
+
+    offset, options = np.sin(np.arange(4000.0)), {"loss": loss, "alpha": 1e-4}
+    result = csaga.solve(blocks(WIDE, (1000,) * 4), HALVES, offset=offset, tol=0, max_iter=8, callback=count, **options)
+    n_trips, n_bytes = np.median(np.diff(counts, axis=0), axis=0)
+    assert n_trips <= 3 + (loss != "log_loss") and n_bytes <= (3 + (loss != "log_loss")) * 8 * 5000
+    assert result.objective == pytest.approx(csaga.solve(WIDE, HALVES, offset=offset, **options).objective, rel=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +124,7 @@ def test_a_narrow_raw_table_is_finished_by_factorising_and_still_only_vectors_tr
     assert result.objective == pytest.approx(
         objective(rows, y, exact.coef_, exact.intercept_, "squared_error", 1e-3), rel=1e-8
     )
-    assert max(map(len, received)) < 8 * 40 * 8
+    assert max(map(sys.getsizeof, received)) < 8 * 40 * 8
 
 
 @pytest.mark.parametrize(("alpha", "tol"), [(0.1, 1e-7), (0.01, 1e-8)])
@@ -209,8 +242,8 @@ def test_the_scheduler_forgets_old_rounds(client, loss):
 
     gc.collect()
     rows, y = csaga.datasets.make_text_classification(400, 3000)
-    csaga.solve(blocks(rows, (200, 200)), y, loss=loss, alpha=1e-7, tol=0, max_iter=40, callback=measure)
-    assert max(sizes[28:]) <= 1.3 * max(sizes[:20])
+    csaga.solve(blocks(rows, (200, 200)), y, loss=loss, alpha=1e-7, tol=0, max_iter=80, callback=measure)
+    assert max(sizes[60:]) <= 1.2 * max(sizes[:40])
 
 
 def test_the_reader_opens_urls(tmp_path):

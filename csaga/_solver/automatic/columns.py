@@ -3,7 +3,7 @@
 It is made from an unweighted one. That is of all the columns if there is room to keep it for the next time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,21 +24,24 @@ class ColumnCopy(NamedTuple):
 
 def may_copy_columns(problem: Problem, places: Array) -> bool:
     """`places` names each column once for each of its coefficients."""
-    data = problem.data
-    if not data.is_local:
-        return False
-    n_entries = _n_entries(problem, places)
+    data, n_entries = problem.data, _n_entries(problem, places)
     temporary = 0 if _keeps_all(problem, n_entries) else data.bytes_of_copy(n_entries) + _PLAIN_BYTES * n_entries
     return n_entries <= LARGEST_COPY and data.budget.allows(_WEIGHTED_BYTES * n_entries + temporary)
 
 
 def copy_columns(problem: Problem, curvatures: Spread, places: Array, outputs: Array) -> ColumnCopy:
-    data, n_entries = problem.data, _n_entries(problem, places)
+    """Only for shards in this process."""
+    keeps_all, lease = lease_columns(problem, places)
+    columns, moments = problem.shards.map(_kept_columns, curvatures, places, outputs, keeps_all)
+    return ColumnCopy(columns, moments / problem.data.n_rows, lease)
+
+
+def lease_columns(problem: Problem, places: Array) -> tuple[bool, Lease]:
+    """Also returns `keeps_all`, for `weighted_columns`."""
+    n_entries = _n_entries(problem, places)
     if keeps_all := _keeps_all(problem, n_entries):
         lease_by_columns(problem)
-    lease = data.budget.lease(_WEIGHTED_BYTES * n_entries)
-    columns, moments = problem.shards.map(_weighted_columns, curvatures, places, outputs, keeps_all)
-    return ColumnCopy(columns, moments / data.n_rows, lease)
+    return keeps_all, problem.data.budget.lease(_WEIGHTED_BYTES * n_entries)
 
 
 def lease_by_columns(problem: Problem) -> None:
@@ -53,19 +56,25 @@ def _n_entries(problem: Problem, places: Array) -> int:
 
 def _keeps_all(problem: Problem, n_weighted: int) -> bool:
     data, size = problem.data, problem.data.n_entries + problem.data.n_rows
+    if not data.is_local or data.is_on_disk:
+        return False
     if problem.shards.parts[0].design.by_columns_lease is not None:
         return True
     return size <= LARGEST_COPY and data.budget.allows(_PLAIN_BYTES * size + _WEIGHTED_BYTES * n_weighted)
 
 
-def _weighted_columns(
+def weighted_columns(
     shard: Shard, curvatures: Array, places: Array, outputs: Array, keeps_all: bool
-) -> tuple[Kept, Array]:
+) -> by_columns.Columns:
     design, roots, shares = shard.design, np.sqrt(curvatures.T, order="C"), None
     if shard.n_outputs > 1:
         shares = roots / np.sqrt(np.maximum(curvatures.sum(axis=1), 1e-300))
     if not keeps_all:
         wanted = np.union1d(places[places < design.shape[1]], [0])  # a matrix needs a column
         design, places = design.take(None, wanted), np.searchsorted(wanted, places)
-    columns = by_columns.Columns(design.by_columns, roots, shares, places, outputs)
+    return by_columns.Columns(design.by_columns, roots, shares, places, outputs)
+
+
+def _kept_columns(shard: Shard, *arguments: Any) -> tuple[Kept, Array]:
+    columns = weighted_columns(shard, *arguments)
     return Kept(columns), columns.moments

@@ -22,7 +22,9 @@ _CACHED_WIDTH = 1200  # of a Gram matrix at which cache misses double that
 _BLAS = 0.06  # a multiply-add in a matrix product or a factorisation
 _PYTHON = 1e5  # the interpreter's share of an epoch
 _ROUND_TRIP = 2e7  # to a cluster's workers, through its scheduler
-_TRIPS_IN_A_ROUND, _TRIPS_IN_A_STEP, _TRIPS_FOR_A_ROW = 6, 12, 0.25
+_TRIPS_IN_A_ROUND, _TRIPS_IN_A_CHECK, _TRIPS_IN_A_STEP, _TRIPS_FOR_A_ROW = 3, 3, 6, 0.25
+_SENT = 25.0  # a number of a vector, between the client and the workers
+_DISK_ENTRY = 10.0  # an entry of X that is read from its file again, whatever is then done with it
 _LANES = 3.0  # outputs that a vector instruction handles for the price of one
 
 DENSE_ENOUGH = math.sqrt(1.5 * _BLAS / _PAIR)  # density above which BLAS builds a Gram matrix sooner
@@ -62,7 +64,7 @@ def _lanes(problem: Problem) -> float:
 
 
 def hessian_product(problem: Problem, share: float) -> float:
-    return 2 * share * product(problem) + _PYTHON / 2 + _trips(problem, 1)
+    return 2 * share * product(problem) + _PYTHON / 2 + _distance(problem, trips=1, vectors=2, passes=1)
 
 
 def epoch(problem: Problem, share: float = 1.0, tile_share: float = 1.0) -> float:
@@ -71,7 +73,16 @@ def epoch(problem: Problem, share: float = 1.0, tile_share: float = 1.0) -> floa
     passes = (2 + 4 * share if problem.data.needs_rounds else visits) * product(problem)
     skipped = (1 - tile_share) * visits * _entries(problem)
     row = _EXPONENTIALS * problem.loss.has_log_link + _CLASS * (problem.n_outputs - 1) * share
-    return passes - skipped + row * problem.data.n_rows + 1.5 * _PYTHON + _trips(problem, _TRIPS_IN_A_ROUND)
+    distance = _distance(problem, _TRIPS_IN_A_ROUND, vectors=3, passes=3 if problem.data.needs_rounds else 1)
+    return passes - skipped + row * problem.data.n_rows + 1.5 * _PYTHON + distance
+
+
+def affordable_epochs(problem: Problem) -> float:
+    """On a cluster, a shard's epochs may take a third as long as the rest of the round."""
+    if problem.data.is_local:
+        return 0.0
+    own = 3 * product(problem) / problem.data.n_shards  # an epoch, and as much for the round's products
+    return (own + _distance(problem, _TRIPS_IN_A_ROUND, vectors=3)) / (3 * own)
 
 
 def check(whole: Problem, working: Problem) -> float:
@@ -79,11 +90,11 @@ def check(whole: Problem, working: Problem) -> float:
     gradient = 0.0 if working is whole and not whole.penalty.is_sparse else 2 * product(whole)
     if can_sift(whole):  # it passes over the rare columns, and makes nothing of the model's size
         gradient = 2 * _entries(whole) + _ROW * whole.data.n_rows * _lanes(whole)
-    return product(working) + gradient + 3 * _PYTHON
+    return product(working) + gradient + 3 * _PYTHON + _distance(whole, _TRIPS_IN_A_CHECK, vectors=1, passes=1)
 
 
 def copy(source: Problem) -> float:
-    return _COPYING * product(source)
+    return _COPYING * product(source) + _distance(source, trips=1, passes=1)
 
 
 def repair(problem: Problem, n_sweeps: float = 12) -> float:
@@ -91,7 +102,8 @@ def repair(problem: Problem, n_sweeps: float = 12) -> float:
 
 
 def newton_step(whole: Problem, working: Problem, system: float) -> float:
-    return system + check(whole, working) + 3 * product(working) + 5 * _PYTHON + _trips(whole, _TRIPS_IN_A_STEP)
+    distance = _distance(working, _TRIPS_IN_A_STEP, vectors=3, passes=2)
+    return system + check(whole, working) + 3 * product(working) + 5 * _PYTHON + distance
 
 
 def gram(problem: Problem, size: int, share: float = 1.0) -> float:
@@ -106,7 +118,8 @@ def gram(problem: Problem, size: int, share: float = 1.0) -> float:
         + 5 * width**2
     )
     one += (n_outputs > 1) * 3 * _ROW * max(data.n_rows - _FEW_ROWS, 0)  # each pair of classes is a pass of its own
-    return n_outputs * (n_outputs + 1) / 2 * one + factorisation(size) + _trips(problem, size * _TRIPS_FOR_A_ROW)
+    n_pairs = n_outputs * (n_outputs + 1) / 2
+    return n_pairs * one + factorisation(size) + _distance(problem, size * _TRIPS_FOR_A_ROW, passes=n_pairs)
 
 
 def few_rows(problem: Problem, reuses: float) -> float:
@@ -124,8 +137,12 @@ def _pairs(data: Data, sparse: float, dense: float) -> float:
     return dense * _BLAS / 2 if is_dense else sparse * _PAIR / 2
 
 
-def _trips(problem: Problem, count: float) -> float:
-    return 0.0 if problem.data.is_local else count * _ROUND_TRIP
+def _distance(problem: Problem, trips: float, vectors: float = 0, passes: float = 0) -> float:
+    """What it costs to get to the rows: round trips and vectors on a cluster, and passes over a file."""
+    data = problem.data
+    if not data.is_local:
+        return trips * _ROUND_TRIP + vectors * _SENT * problem.n_weights
+    return passes * _DISK_ENTRY * data.n_entries if data.is_on_disk else 0.0
 
 
 def factorisation(size: int) -> float:

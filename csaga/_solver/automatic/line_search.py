@@ -88,7 +88,8 @@ def search_subspace(start: Evaluation, directions: Sequence[Direction]) -> Array
         np.fill_diagonal(scaled, 1 + 1e-10)
         step = -scale * np.linalg.solve(scaled, scale * gradient)
         promised = -float(gradient @ step)
-        if start.problem.loss.is_quadratic or promised <= 2 * settings.CLOSE_ENOUGH * (start.loss - value):
+        close_enough = settings.CLOSE_ENOUGH if start.problem.data.is_local else settings.CLOSE_ENOUGH_ON_A_CLUSTER
+        if start.problem.loss.is_quadratic or promised <= 2 * close_enough * (start.loss - value):
             return lengths + step
     return lengths
 

@@ -3,21 +3,51 @@
 The certificate shrinks a whole dual point until its worst column fits, so the gap follows the largest violation, which
 can be hundreds of times the typical one. Each violating column is first projected back on its own, by the relaxation
 method for linear inequalities (Agmon 1954; Motzkin and Schoenberg 1954). The result is only a better guess.
+
+Each shard mends its own share of every violation, with its own rows. If all succeed, so does their sum.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._native.newton import by_columns
+from csaga._native.newton import by_columns, by_rows
 from csaga._native.proof import passes
 from csaga._problem.certificate import loss_conjugate
 from csaga._problem.evaluation import Evaluation
-from csaga._problem.problem import Problem, Shard
+from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.columns import copy_columns, may_copy_columns
+from csaga._solver.automatic.columns import lease_columns, may_copy_columns, weighted_columns
+from csaga._solver.automatic.newton.curvature import diagonals
 from csaga._solver.automatic.working_set import WorkingSet
+
+
+class _Gap(NamedTuple):
+    """What a dual point would leave, roughly, and not relative to the objective."""
+
+    floor: float  # if it did not have to shrink
+    worst: float  # violation, as a share of its threshold
+    nonsmooth: float  # the L1 term, of which shrinking loses that share
+
+    @property
+    def whole(self) -> float:
+        return self.floor + self.worst * self.nonsmooth
+
+
+class _Job(NamedTuple):
+    """The coefficients to mend, of which any intercepts are the last."""
+
+    places: Array
+    outputs: Array
+    limits: Array  # their gradients, and the lower and upper bounds of minus those
+    imbalance: float  # the intercept's gradient
+    totals: Array | None  # of all the shards' `_curvatures_at`, if there are several
+    n_rows: int
+    is_centred: bool
+    keeps_all: bool
 
 
 def may_repair(working: WorkingSet) -> bool:
@@ -36,8 +66,9 @@ def repaired(at: Evaluation, dual: Spread, gradient: Array, tol: float) -> tuple
     high = np.broadcast_to(own.high, gradient.shape)
     shares = own.pull(gradient) / np.where(high > 0, high, np.inf)
     worst = shares.max() - 1
-    least = at.objective + loss_conjugate(problem, dual) + worst * nonsmooth  # about the gap, not relative
-    if not (worst > 0 and least > 0.9 * allowed):
+    floor = at.objective + loss_conjugate(problem, dual)
+    gap = _Gap(floor, worst, nonsmooth)
+    if not (worst > 0 and gap.whole > 0.9 * allowed):
         return dual, 0.0
     is_near = (shares > 1 - 4 * worst) | (high == 0)
     is_near[-1] = problem.penalty.fit_intercept
@@ -45,40 +76,53 @@ def repaired(at: Evaluation, dual: Spread, gradient: Array, tol: float) -> tuple
     if not may_copy_columns(problem, places):
         return dual, 0.0
 
-    relaxation = Relaxation(problem, dual, gradient, places, outputs)
+    first, room = problem.shards.map(_room, dual)
+    totals = None if problem.data.n_shards == 1 else problem.shards.map(_curvatures_at, room, places, outputs)
+    near = own.take(places * problem.n_outputs + outputs, problem.shape)
+    low, (keeps_all, _lease) = np.where(near.lower == 0, -np.inf, -near.high), lease_columns(problem, places)
+    is_centred = (
+        problem.penalty.fit_intercept and problem.n_outputs == 1
+    )  # a softmax's move would unbalance every class
+    limits = np.array([gradient[places, outputs], low, near.high])
+    job = _Job(places, outputs, limits, float(gradient[-1, 0]), totals, problem.data.n_rows, is_centred, keeps_all)
+    dual, n_sweeps = problem.shards.map(_repair, first, room, job, gap, allowed)
+    return dual, costs.repair(problem, n_sweeps / problem.data.n_shards)
+
+
+def _repair(shard: Shard, first: Array, room: Array, job: _Job, gap: _Gap, allowed: float) -> tuple[Kept, float]:
+    """It foresees the gap as if the other shards fared as this one does."""
+    relaxation, best, least = Relaxation(shard, first, room, job), first, gap.whole
+    others = gap.floor - passes.conjugates(shard.view, first, 1.0) / len(first)
     for overshoot in settings.OVERSHOOTS:
         worst = relaxation.sweep(overshoot)
         found = relaxation.dual()
-        floor = at.objective + loss_conjugate(problem, found)  # the gap if nothing were left to shrink
-        if floor + worst * nonsmooth < least:
-            dual, least = found, floor + worst * nonsmooth
-        if least <= allowed or floor > max(allowed, worst * nonsmooth):
+        gap = _Gap(others + passes.conjugates(shard.view, found, 1.0) / len(first), worst, gap.nonsmooth)
+        if gap.whole < least:
+            best, least = found, gap.whole
+        if least <= allowed or gap.floor > max(allowed, worst * gap.nonsmooth):
             break
-    return dual, costs.repair(problem, relaxation.n_sweeps)
+    return Kept(best), relaxation.n_sweeps
 
 
 class Relaxation:
-    """On some coefficients, of which any intercepts are the last."""
+    """Of one shard."""
 
-    def __init__(self, problem: Problem, dual: Spread, gradient: Array, places: Array, outputs: Array) -> None:
-        self._problem, self._rng, penalty = problem, np.random.default_rng(0), problem.penalty
-        self._first, self._room = problem.shards.map(_room, dual)
-        self._columns, (sums, squares), self._lease = copy_columns(problem, self._room, places, outputs)
-        is_coefficient = places < len(gradient) - 1
-        self._n_coefficients, self._imbalance = np.count_nonzero(is_coefficient), float(gradient[-1, 0])
-        self._sizes, self.n_sweeps = np.append(problem.data.counts, problem.data.n_rows)[places] * 1.0, 0.0
+    def __init__(self, shard: Shard, first: Array, room: Array, job: _Job) -> None:
+        self._shard, self._first, self._room, self._n_rows = shard, first, room, job.n_rows
+        self._rng, places = np.random.default_rng(0), job.places
+        self._columns = weighted_columns(shard, room, places, job.outputs, job.keeps_all)
+        sums, squares = self._columns.moments / job.n_rows
+        is_coefficient = places < shard.design.shape[1]
+        shares = np.ones(len(places))
+        if job.totals is not None:
+            shares = _curvatures_at(shard, room, places, job.outputs) / np.maximum(job.totals, 1e-300)
+        self._n_coefficients, self._imbalance = np.count_nonzero(is_coefficient), job.imbalance * shares[-1]
+        self._sizes, self.n_sweeps = np.append(shard.design.counts, len(first))[places] * 1.0, 0.0
         self._sizes /= max(self._sizes.sum(), 1)
-        centres = np.zeros(len(places))
-        if penalty.fit_intercept and problem.n_outputs == 1:  # a softmax's move would unbalance every class
-            centres = is_coefficient * sums / max(squares[-1], 1e-300)
+        centres = is_coefficient * sums / max(squares[-1], 1e-300) if job.is_centred else np.zeros(len(places))
         diagonal = np.maximum(squares - centres * sums, 1e-6 * squares)  # entries have seven digits
-        nonsmooth = penalty.nonsmooth(problem.shape).take(places * problem.n_outputs + outputs, problem.shape)
-        low, high, first = (
-            np.where(nonsmooth.lower == 0, -np.inf, -nonsmooth.high),
-            nonsmooth.high,
-            gradient[places, outputs],
-        )
-        self._packed = np.array([first, low, high, diagonal, first, sums, centres])
+        gradient, low, high = np.where(shares > 0, job.limits * shares, [[0.0], [-np.inf], [np.inf]])
+        self._packed = np.array([gradient, low, high, diagonal, gradient, sums, centres])
 
     def sweep(self, overshoot: float) -> float:
         """All the columns, and then again those that it moved, which are the likeliest to be pushed back out.
@@ -94,13 +138,12 @@ class Relaxation:
     def _relax(self, coefficients: Array, overshoot: float) -> Array:
         _, low, high, _, met, _, _ = self._packed
         order = np.append(self._rng.permutation(coefficients), np.arange(self._n_coefficients, len(met)))
-        inverse_n = 1 / self._problem.data.n_rows
-        by_columns.relax(self._columns.parts, order, self._packed, self._imbalance, inverse_n, overshoot)
+        by_columns.relax([self._columns], order, self._packed, self._imbalance, 1 / self._n_rows, overshoot)
         self._imbalance, self.n_sweeps = 0.0, self.n_sweeps + self._sizes[order].sum()
         return np.abs(met + np.clip(-met, low, high)) / np.where(high > 0, high, np.inf)
 
-    def dual(self) -> Spread:
-        return self._problem.shards.map(_moved, self._first, self._room, self._columns)
+    def dual(self) -> Array:
+        return passes.within_range(self._shard.view, self._first + np.sqrt(self._room) * self._columns.felt().T)
 
 
 def _room(shard: Shard, dual: Array) -> tuple[Kept, Kept]:
@@ -113,5 +156,6 @@ def _room(shard: Shard, dual: Array) -> tuple[Kept, Kept]:
     return Kept(dual), Kept(room * (room >= settings.REPAIR_FLAT * room.mean()))
 
 
-def _moved(shard: Shard, dual: Array, room: Array, columns: by_columns.Columns) -> Kept:
-    return Kept(passes.within_range(shard.view, dual + np.sqrt(room) * columns.felt().T))
+def _curvatures_at(shard: Shard, room: Array, places: Array, outputs: Array) -> Array:
+    """How far a shard can move each coefficient's gradient, and so its share."""
+    return by_rows.moments(shard.view, diagonals(room))[places, 1, outputs]

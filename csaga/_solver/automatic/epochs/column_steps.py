@@ -72,13 +72,13 @@ class ColumnSteps(Steps):
             kernel.mean_gradient[:] *= np.repeat(self._tiles, TILE_SIZE, axis=1)[:, : point.shape[1]]
 
     def set(self, relative: float) -> None:
-        unit = self._share_with_intercept(relative) / max(self._total_share, 1e-6)
-        boosted = unit if self.boosts is None else unit * self.boosts.factors
-        self.inverse = self._stiffness / boosted + self._n_rows * self._l2
-        self.typical_step = unit / self._typical
+        self._unit = self._share_with_intercept(relative) / max(self._total_share, 1e-6)
+        self.typical_step = self._unit / self._typical
 
     def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
+        boosted = self._unit if self.boosts is None else self._unit * self.boosts.factors
+        self.inverse = self._stiffness / boosted + self.n_rows * self._l2
         gain = kernel.gain.reshape(len(kernel.gain), -1)
-        np.divide(self._n_rows * self._live, self.inverse, out=gain[:-1])
-        gain[-1] = self._n_rows * self.intercept_step
+        np.divide(self.n_rows * self._live, self.inverse, out=gain[:-1])
+        gain[-1] = self.n_rows * self.intercept_step
         return kernel.epoch(rows, self._n_parts, min(settings.LIKELY_TABLE_CHANGE * math.sqrt(staleness), 1e100))

@@ -5,30 +5,50 @@ A round averages their moves, and then minimises the objective over that move an
 subspace optimisation does (Narkiss and Zibulevsky 2005). The objective cannot rise.
 """
 
+import copy
 import math
 from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from csaga._base.types import Array
 from csaga._problem.evaluation import NOISE, Evaluation, evaluate
 from csaga._problem.gap import Guess
+from csaga._problem.parcel import shortened
 from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
 from csaga._solver import settings
+from csaga._solver.automatic import costs
 from csaga._solver.automatic.epochs.descent import Descent
 from csaga._solver.automatic.epochs.shared_steps import SharedStep
-from csaga._solver.automatic.epochs.shrinking import rows_within_slack
+from csaga._solver.automatic.epochs.shrinking import curved_rows, rows_within_slack
 from csaga._solver.automatic.epochs.step_sizes import Steps
 from csaga._solver.automatic.line_search import Direction, between, combined, moved, search_line, search_subspace
+
+
+class _Plan(NamedTuple):
+    """Of one round's epochs."""
+
+    number: int
+    relative: float  # step
+    point: Array | None  # None if the shards' margins stand for it: the gradient then has the ridge's too
+    gradient: Array | None  # of the table, if there is one
+    staleness: float
+    margin_move: float
+    affordable: float  # whole epochs, which a shard may spend on running its own again
+    is_brief: bool  # the answer is a rounded move, and no gradient
 
 
 class Rounds(Descent):
     def __init__(self, start: Evaluation, steps: Steps, step_factor: float, is_cold: bool) -> None:
         super().__init__(start, steps, step_factor)
         self._recent: deque[Direction] = deque(maxlen=settings.SUBSPACE_MEMORY)
+        self._shared_steps = self.problem.shards.share(steps)
         self._is_fresh, self._is_cold = True, is_cold
-        self._table: tuple[Spread, Array] | None = None
+        self._table: Spread | None = None
+        self._table_gradient: Array | None = None
         self._staleness = self._margin_move = math.inf  # the second: how far a margin is likely to move in a round
         self._start: Evaluation | None = None  # of the last round, if it filled the table
 
@@ -36,7 +56,11 @@ class Rounds(Descent):
         return self._best.point
 
     def table(self) -> tuple[Spread, Array] | None:
-        return self._table
+        if self._table is None:
+            return None
+        if self._table_gradient is None:
+            self._table_gradient = self.problem.mean_gradient(self._table)
+        return self._table, self._table_gradient
 
     @property
     def name(self) -> str:
@@ -45,10 +69,10 @@ class Rounds(Descent):
     def measure(self) -> tuple[Evaluation, Guess | None]:
         """A proof needs margins that have not been carried from round to round."""
         if not self._is_fresh:
-            self._best, self._is_fresh = evaluate(self.problem, self._best.point), True
-        if self._table is None:
+            self._best, self._is_fresh = evaluate(self.problem, self._best.point, self.problem.data.is_far), True
+        if (last := self.table()) is None:
             return self._best, None
-        table, gradient = self._dual_point(*self._table)
+        table, gradient = self._dual_point(*last)
         return self._best, Guess(table, gradient if self.steps.has_exact_gradient else None)
 
     def _dual_point(self, table: Spread, gradient: Array) -> tuple[Spread, Array]:
@@ -66,15 +90,12 @@ class Rounds(Descent):
     def epoch(self, number: int) -> int:
         if not self.problem.data.is_local and number % settings.CLUSTER_MEMORY == 0:
             self._cut_history()
-        problem, start, steps = self.problem, self._best, self.steps
-        # Averaging divides each shard's move, and a longer step makes up for some of that.
-        steps.set(self.step_factor * math.sqrt(problem.data.n_shards) * steps.suggested())
-        # Far from the optimum a table would only add noise.
-        table, gradient = (None, None) if self._is_cold else (start.derivatives, start.gradient)
-        arguments = table, steps, start.point, gradient, self._staleness, number, start.margins, self._margin_move
-        *sums, n_visits, table = problem.shards.map(_epoch, *arguments)
-        move, running, self._staleness = (total / problem.data.n_rows for total in sums)
-        self._table, self._start, self._is_cold = (table, running), None if self._is_cold else start, False
+        problem, start = self.problem, self._best
+        plan, table = self._plan(number), None if self._is_cold else start.derivatives
+        *sums, n_visits, self._table = problem.shards.map(_epoch, self._shared_steps, plan, start.margins, table)
+        move, self._table_gradient, self._staleness = sums
+        move = shortened(move) if plan.is_brief else move
+        self._start, self._is_cold = None if self._is_cold else start, False
         end = None
         if problem.penalty.is_nonsmooth:  # the mean of zeros must be zero
             plain = start.point + move
@@ -84,7 +105,7 @@ class Rounds(Descent):
         if np.isfinite(move.sum()):
             length, found = self._search(Direction(move, problem.margin_moves(move)), end)
         if found is not None and found.objective <= start.objective * (1 + NOISE):
-            self._best, self._is_fresh = found, found.known_gradient is not None
+            self._best, self._is_fresh = found, end is not None
             if problem.loss.has_straight_parts:
                 self._follow_curved_rows(start, found)
             self.signal = max(start.objective - found.objective, 0.0)
@@ -94,9 +115,23 @@ class Rounds(Descent):
         )
         self.step_factor = min(max(self.step_factor * change, 1e-12), 1.0)
         if problem.penalty.is_nearly_l1:
-            self.complementarity = problem.penalty.complementarity(self._best.point[:-1], running)
+            self.complementarity = problem.penalty.complementarity(self._best.point[:-1], self._table_gradient)
         self.objective = self._best.objective
         return n_visits
+
+    def _plan(self, number: int) -> _Plan:
+        problem, point = self.problem, self._best.point
+        # Averaging divides each shard's move, and a longer step makes up for some of that.
+        self.steps.set(relative := self.step_factor * math.sqrt(problem.data.n_shards) * self.steps.suggested())
+        # Far from the optimum a table would only add noise.
+        gradient = None if self._is_cold else self._best.gradient
+        # A cluster's time goes into sending vectors. With L1 they are short, and their zeros must be exact.
+        is_brief = not (problem.data.is_local or problem.penalty.is_nonsmooth)
+        affordable = 0.0 if self._is_cold else costs.affordable_epochs(problem)
+        plan = _Plan(number, relative, point, gradient, self._staleness, self._margin_move, affordable, is_brief)
+        if is_brief and gradient is not None and problem.n_outputs == 1:  # only then can margins be an offset
+            return plan._replace(point=None, gradient=shortened(problem.penalty.smooth_gradient(point, gradient)))
+        return plan
 
     def _follow_curved_rows(self, start: Evaluation, found: Evaluation) -> None:
         """Where the loss is straight, a row's derivative has not changed, and the next epoch can leave it out."""
@@ -126,7 +161,8 @@ class Rounds(Descent):
         point = start.point + step.move
         if end is None:
             self._recent.appendleft(step)
-            return lengths[0], evaluate(problem, point, margins=start.margins.map(moved, step.margins))
+            margins = start.margins.map(moved, step.margins)
+            return lengths[0], evaluate(problem, point, not problem.data.is_local, margins)  # which saves a round trip
         # The search saw a smooth penalty, so keep to the epoch's face.
         point = problem.penalty.nonsmooth(point.shape).onto_face(point, end)
         found, length = evaluate(problem, point, with_gradient=True), lengths[0]
@@ -140,20 +176,29 @@ class Rounds(Descent):
 
 
 def _epoch(
-    shard: Shard, derivatives: Array | None, steps: Steps, point: Array, gradient: Array | None, staleness: float,
-    number: int, margins: Array, margin_move: float,
-) -> tuple[Array, Array, float, int, Kept]:  # fmt: skip
-    """The epoch's move, last mean gradient and staleness, all times the shard's rows; its visits; and its table."""
-    kernel, n_rows, rows = steps.new_kernel(shard), len(shard.y), shard.order.rows(number)
-    if derivatives is not None and margin_move < math.inf and isinstance(steps, SharedStep):
-        rows = rows_within_slack(shard, rows, margins, derivatives, margin_move)
-    steps.load(kernel, point, derivatives, gradient)
-    staleness, _ = steps.run(kernel, rows, staleness)
-    move, running = steps.point_of(kernel), steps.gradient_of(kernel)
+    shard: Shard, steps: Steps, plan: _Plan, margins: Array, table: Array | None
+) -> tuple[Array, Array | None, float, int, Kept]:
+    """The shard's share of the move, of the last mean gradient and of the staleness; its visits; and its table."""
+    steps, point, rows = copy.copy(steps), plan.point, shard.order.rows(plan.number)
+    steps.set(plan.relative)
+    if table is not None and isinstance(steps, SharedStep):
+        if plan.margin_move < math.inf:
+            rows = rows_within_slack(shard, rows, margins, table, plan.margin_move)
+        elif plan.affordable:
+            rows = curved_rows(shard, rows, table, steps.typical_step)
+    n_visits = len(shard.y if rows is None else rows)
+    if point is None:
+        shard, point = replace(shard, offset=margins[:, 0]), np.zeros((shard.design.shape[1] + 1, 1))
+    steps.load(kernel := steps.new_kernel(shard), point, table, plan.gradient)
+    staleness = plan.staleness
+    n_epochs = round(plan.affordable * len(shard.y) / n_visits)
+    for _ in range(min(max(n_epochs, 1), settings.MOST_LOCAL_EPOCHS)):
+        staleness = steps.run(kernel, rows, staleness)[0]
+    move, share = steps.point_of(kernel), len(shard.y) / steps.n_rows
     move -= point
-    move *= n_rows
-    running *= n_rows
-    return move, running, staleness * n_rows, n_rows if rows is None else len(rows), Kept(kernel.table.copy())
+    move *= share
+    move, gradient = (shortened(move), None) if plan.is_brief else (move, share * steps.gradient_of(kernel))
+    return move, gradient, share * staleness, n_visits, Kept(kernel.table.copy())
 
 
 def _squared_move(margins: Array, old: Array) -> float:

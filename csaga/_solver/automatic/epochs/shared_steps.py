@@ -27,7 +27,7 @@ class SharedStep(Steps):
 
     def set(self, relative: float) -> None:
         l2, relative = self._penalty.l2, self._share_with_intercept(relative)
-        inverse = max(self.smoothness / relative, self._n_rows * l2 / settings.MOST_DECAY, 1e-300) + l2
+        inverse = max(self.smoothness / relative, self.n_rows * l2 / settings.MOST_DECAY, 1e-300) + l2
         self.typical_step, self.inverse = 1 / inverse, np.array([inverse])
 
     def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
@@ -44,12 +44,12 @@ class RidgeStep(Steps):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.smoothness, self.n_parts = problem.mean_smoothness or 1e-300, n_drifts(problem)
-        self._condition = self.smoothness / (self._n_rows * self._penalty.l2)
+        self._condition = self.smoothness / (self.n_rows * self._penalty.l2)
         self.has_exact_gradient = self._condition < 1e6
-        self._is_wide = problem.data.n_columns > settings.LOPSIDED * self._n_rows
+        self._is_wide = problem.data.n_columns > settings.LOPSIDED * self.n_rows
         self._is_sdca = self._condition <= (settings.WIDE_SDCA_CONDITION if self._is_wide else settings.SDCA_CONDITION)
         self.name, self.adapts = "sdca" if self._is_sdca else "point-saga", not self._is_sdca
-        self._is_tall = self._n_rows > settings.LOPSIDED * problem.data.n_columns
+        self._is_tall = self.n_rows > settings.LOPSIDED * problem.data.n_columns
         self._loss, self._null_curvature = problem.loss, problem.loss.null_curvature(problem.totals)
 
     def new_kernel(self, shard: Shard) -> Any:
@@ -70,18 +70,18 @@ class RidgeStep(Steps):
         if self.kept < 0.5:
             self.gain = (1 - self.kept) / self._penalty.l2
         else:  # the same, without the cancellation
-            self.gain = self.kept * self._n_rows * relative / self.smoothness
-        self.relative, self.typical_step = self.gain * self.smoothness / self._n_rows, self.gain / self._n_rows
+            self.gain = self.kept * self.n_rows * relative / self.smoothness
+        self.relative, self.typical_step = self.gain * self.smoothness / self.n_rows, self.gain / self.n_rows
         self.inverse = np.array([1 / self.typical_step])
-        self.intercept_step = self.intercept_gain(self._null_curvature) / self._n_rows
+        self.intercept_step = self.intercept_gain(self._null_curvature) / self.n_rows
 
     def intercept_gain(self, null_curvature: float) -> float:
-        usual = self._n_rows * self.relative * settings.INTERCEPT_SHARE / 2 / self._curvature
-        least = settings.INTERCEPT_STIFFNESS / max(null_curvature, 1 / self._n_rows)
+        usual = self.n_rows * self.relative * settings.INTERCEPT_SHARE / 2 / self._curvature
+        least = settings.INTERCEPT_STIFFNESS / max(null_curvature, 1 / self.n_rows)
         return max(usual, least) * self._penalty.fit_intercept
 
     def load(self, kernel: Any, point: Array, table: Array | None = None, gradient: Array | None = None) -> None:
-        kernel.load(point, table, gradient, self.gain, self.intercept_step * self._n_rows)
+        kernel.load(point, table, gradient, self.gain, self.intercept_step * self.n_rows)
 
     def point_of(self, kernel: Any) -> Array:
         return kernel.point.copy()
@@ -90,6 +90,6 @@ class RidgeStep(Steps):
         return kernel.gradient()
 
     def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
-        gains = self.gain, self.kept, self.intercept_step * self._n_rows
+        gains = self.gain, self.kept, self.intercept_step * self.n_rows
         staleness, travel, self.margin_move = kernel.epoch(rows, *gains, self.n_parts)
         return staleness, travel

@@ -11,7 +11,7 @@ A check reads every row, so a wrong guess costs time only.
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._native.epochs.between_epochs import renew_slacks
+from csaga._native.epochs.between_epochs import activities, renew_slacks
 from csaga._problem.problem import Problem, Shard
 from csaga._solver import settings
 from csaga._solver.automatic.epochs.shared_steps import RidgeStep
@@ -30,7 +30,16 @@ def rows_within_slack(
     """Those of `rows`, in their order, whose derivative a move of this size could change. None stands for all."""
     slacks = np.empty(len(shard.y))
     renew_slacks(shard.view, margins, table, slacks)
-    due = np.flatnonzero(slacks <= margin_move) if rows is None else rows[slacks[rows] <= margin_move]
+    return _among(rows, slacks <= margin_move)
+
+
+def curved_rows(shard: Shard, rows: Array | None, table: Array, step: float) -> Array | None:
+    """Those that are not nearly flat. It pays only if the epoch is run more than once."""
+    return _among(rows, step * activities(shard.view, table, shard.design.squared_norms) > settings.ROUND_FLAT)
+
+
+def _among(rows: Array | None, is_due: Array) -> Array | None:
+    due = np.flatnonzero(is_due) if rows is None else rows[is_due[rows]]
     return due if len(due) else rows
 
 

@@ -30,11 +30,11 @@ class Steps(ABC):
     has_exact_gradient = True  # whether the kernel's running mean gradient is good enough for a proof
     adapts = True  # whether the step should follow the travels
     margin_move = math.inf  # a typical one between two visits, in the last epoch
-    inverse: Array  # 1 / step for each weight or column, or one value for all
+    inverse: Array  # 1 / step in the last epoch, for each weight or column, or one value for all
     smoothness: float  # of the mean row, in the scaled columns
 
     def __init__(self, problem: Problem) -> None:
-        self._penalty, self._n_rows, self._curvature = problem.penalty, problem.data.n_rows, problem.curvature
+        self._penalty, self.n_rows, self._curvature = problem.penalty, problem.data.n_rows, problem.curvature
 
     @abstractmethod
     def new_kernel(self, shard: Shard) -> Any: ...
@@ -48,7 +48,7 @@ class Steps(ABC):
 
     def suggested(self) -> float:
         """Point-SAGA's published relative step, for the mean row."""
-        convexity = self._n_rows * self._penalty.alpha
+        convexity = self.n_rows * self._penalty.alpha
         published = math.sqrt(0.25 + self.smoothness / max(convexity, 1e-12 * self.smoothness, 1e-300)) - 0.5
         least = settings.FIRST_L1_STEP if self._penalty.is_nearly_l1 else settings.FIRST_STEPS[0]
         return min(max(published, least), settings.FIRST_STEPS[1])

@@ -88,6 +88,7 @@ class LinearSolver:
             return Gram(working, curvatures, meter)
         hessian: Iterative
         goes_by_columns = problem.penalty.is_nonsmooth and problem.penalty.nonsmooth(problem.shape).is_separable
+        goes_by_columns &= problem.data.is_local  # a sweep asks every shard about each column in turn
         if goes_by_columns and may_copy_columns(problem, working.entries // problem.n_outputs):
             hessian = ByColumns(working, curvatures, meter, self._rng)
         else:
