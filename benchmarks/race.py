@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import (
     class_fits,
+    disk,
     edges,
     group_fits,
     large_fits,
@@ -45,6 +46,7 @@ TABLES = {
     for part in (
         *(parallel_fits.rounds, parallel_fits.big, searches.searches, searches.standardizing),
         *(searches.rare_labels, searches.all_labels, edges.growth, edges.mapping, edges.budgets),
+        *(disk.disk, parallel_fits.workers),
     )
 }
 HIGHEST_COUNTED = 5.0  # in the means of these jobs, so that one easy win cannot carry them

@@ -17,6 +17,7 @@ from csaga._cli.console import notice
 from csaga._cli.messages import UsageError, in_flags
 from csaga._cli.training_flags import with_values_joined
 from csaga._io.files import ENDING_SIGNALS
+from csaga._io.libsvm import OUT_OF_MEMORY
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -70,7 +71,7 @@ def _cause(error: Exception, arguments: argparse.Namespace) -> str:
     if not isinstance(error, MemoryError) or isinstance(error, TableTooLarge):
         return str(error) or type(error).__name__
     if arguments.command in ("train", "predict") and not packs.is_given(arguments):
-        return "out of memory. `csaga pack DATA -o FOLDER` puts the data on disk, and that folder can stand for DATA"
+        return OUT_OF_MEMORY
     return str(error) or "out of memory"
 
 

@@ -17,12 +17,12 @@ from csaga._io import parser
 from csaga._io.archives import UnreadableText
 from csaga._io.header import Header, split_header
 from csaga._io.libsvm_errors import LineError, explain
-from csaga._io.pile import LARGEST_INT32, Extent, Pile, Rows, Table, Tally, error_at_entry
+from csaga._io.pile import LARGEST_INT32, Chunk, Extent, Pile, Table, Tally, error_at_entry
 from csaga._io.text_source import line_chunks
 
 MAX_INDEX = 100_000_000  # a fit keeps many numbers for each column, so one stray index could exhaust memory
 LARGEST_INDEX = 10**18 - 1
-OUT_OF_MEMORY = "out of memory. `csaga pack`, or pack_libsvm, puts the data on disk, where a fit can read it in place"
+OUT_OF_MEMORY = "out of memory. `csaga pack DATA -o FOLDER`, or pack_libsvm, puts the data on disk to be read in place"
 _MOST_THREADS = 8  # more would wait for the thread that reads and appends
 
 
@@ -116,7 +116,7 @@ class Reader:
             del pile  # there may be no room even for the message
             raise MemoryError(OUT_OF_MEMORY) from None
 
-    def stream(self, paths: Any, keep: Callable[[Rows], None], on_read: Callable[[int], object] | None) -> Extent:
+    def stream(self, paths: Any, keep: Callable[[Chunk], None], on_read: Callable[[int], object] | None) -> Extent:
         """`keep` gets the rows a chunk at a time, with their indices as they are written."""
         tally, sources = Tally(self, keep), list(paths) if isinstance(paths, list | tuple) else [paths]
         if not sources:
@@ -167,12 +167,12 @@ class Reader:
     def index_type(self) -> Any:
         return np.int32 if self.limit < LARGEST_INT32 else np.int64
 
-    def _parsed(self, chunks: Iterator[bytes]) -> Iterator[tuple[bytes, Rows]]:
+    def _parsed(self, chunks: Iterator[bytes]) -> Iterator[tuple[bytes, Chunk]]:
         n_threads = self.n_threads or min(usable_cores(), _MOST_THREADS)
         if n_threads == 1:
             yield from map(self._parse, chunks)
             return
-        waiting: deque[Future[tuple[bytes, Rows]]] = deque()
+        waiting: deque[Future[tuple[bytes, Chunk]]] = deque()
         with Pool(n_threads) as pool:
             try:
                 for text in chunks:
@@ -184,10 +184,10 @@ class Reader:
                 raise
             yield from (job.result() for job in waiting)
 
-    def _parse(self, text: bytes) -> tuple[bytes, Rows]:
+    def _parse(self, text: bytes) -> tuple[bytes, Chunk]:
         may_lack = self.multilabel or self.may_lack_label
         fault, *fields = parser.parse(text, self.dtype, self.index_type, self.multilabel, may_lack, self.limit)
-        rows = Rows(*fields)
+        rows = Chunk(*fields)
         if not rows.increasing and len(rows.indices):
             rows = _sorted(text, rows)
         if self.zero_based != "auto" and not self.zero_based and not rows.indices.all():
@@ -211,7 +211,7 @@ def _less_header(chunks: Iterator[bytes], found: list[Header]) -> Iterator[bytes
     yield from chunks
 
 
-def _sorted(text: bytes, rows: Rows) -> Rows:
+def _sorted(text: bytes, rows: Chunk) -> Chunk:
     matrix = sp.csr_array((rows.values, rows.indices, rows.entry_ends)).sorted_indices()
     repeats = np.append(matrix.indices[1:] == matrix.indices[:-1], False)
     repeats[rows.entry_ends - 1] = False  # the last entry of one row, and the first of the next

@@ -2,8 +2,12 @@
 
 import mmap
 import os
+import shutil
 import tempfile
 import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,15 +26,30 @@ def is_shuffled(mapping: mmap.mmap) -> bool:
     return mapping in _shuffled
 
 
-def scratch_doubles(count: int) -> Array:
-    """In a temporary file that has no name, and so goes with the array however the process ends."""
-    size = max(8 * count, 8)
+def scratch(shape: Any, dtype: Any = np.float64) -> Array:
+    """As numpy.empty, in a temporary file. That has no name, and so goes with the array however the process ends."""
+    count = int(np.prod(shape))
+    size = np.dtype(dtype).itemsize * max(count, 1)
     with tempfile.TemporaryFile() as file:
         try:
             if hasattr(os, "posix_fallocate"):  # a full disk would otherwise end the process at some later write
                 os.posix_fallocate(file.fileno(), 0, size)
             file.truncate(size)
         except OSError as error:
-            cause = f"{error.strerror} for a scaled copy of X, of {size / 2**30:.3g} GiB. Set TMPDIR to another folder"
+            cause = f"{error.strerror} for a copy of X, of {size / 2**30:.3g} GiB. Set TMPDIR to another folder"
             raise OSError(error.errno, cause, tempfile.gettempdir()) from None
-        return np.frombuffer(mmap.mmap(file.fileno(), size), np.float64, count)
+        return np.frombuffer(mmap.mmap(file.fileno(), size), dtype, count).reshape(shape)
+
+
+def scratch_room() -> int:
+    """The bytes that temporary files could take. There are none if those would lie in memory."""
+    try:
+        folder = Path(tempfile.gettempdir()).resolve()
+        free = shutil.disk_usage(folder).free
+    except OSError:
+        return 0
+    with suppress(OSError, ValueError):
+        kinds = dict(line.split()[1:3] for line in Path("/proc/self/mounts").read_text().splitlines())
+        if next((kinds[str(up)] for up in (folder, *folder.parents) if str(up) in kinds), "") in ("tmpfs", "ramfs"):
+            return 0
+    return free

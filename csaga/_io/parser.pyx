@@ -168,7 +168,7 @@ cdef int64_t count_of(const char* text, int64_t size, char wanted) noexcept nogi
 
 
 def parse(bytes text, value_type, index_type, bint multilabel, bint may_lack_label, uint64_t max_index):
-    """Returns the offset of the first bad token or None, then the fields of libsvm.Rows up to there."""
+    """Returns the offset of the first bad token or None, then the fields of pile.Chunk up to there."""
     if not text.endswith((b"\n", b"\r")):
         raise ValueError("the text must end with a line end")
     cdef const char* start = text

@@ -14,7 +14,7 @@ from csaga._io.libsvm_errors import LineError, labels_at
 LARGEST_INT32 = 2**31 - 1
 
 
-class Rows(NamedTuple):
+class Chunk(NamedTuple):
     values: Array
     indices: Array
     entry_ends: Array
@@ -66,7 +66,7 @@ def label_sets(labels: Array, ends: Array) -> list[tuple[float, ...]]:
     return [tuple(sorted(numbers[a:b])) for a, b in pairwise(ends.tolist())]
 
 
-def error_at_entry(text: bytes, rows: Rows, entry: int, cause: str) -> LineError:
+def error_at_entry(text: bytes, rows: Chunk, entry: int, cause: str) -> LineError:
     return LineError(text, int(rows.offsets[np.searchsorted(rows.entry_ends, entry, "right") - 1]), cause)
 
 
@@ -94,7 +94,7 @@ class Pile:
         self._label_sets: list[tuple[float, ...]] = []
         self._queries = _Growing(np.int64)
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Chunk) -> None:
         self._values.extend(rows.values)
         self._indices.extend(rows.indices)
         self._ends.extend(rows.entry_ends[1:] + self._n_entries)
@@ -119,7 +119,7 @@ class Pile:
 class Tally:
     """What the rows read so far say of the whole. `keep` gets each chunk."""
 
-    def __init__(self, reader: Any, keep: Callable[[Rows], None]) -> None:
+    def __init__(self, reader: Any, keep: Callable[[Chunk], None]) -> None:
         self._reader, self._keep = reader, keep
         self._label_text: dict[float, str] = {}
         self.n_rows = self._n_entries = 0
@@ -131,7 +131,7 @@ class Tally:
         self.name, self.n_lines, self.first_row = name, 0, self.n_rows
         self.own_largest, self.own_has_zero, self.own_labels = -1, False, (np.inf, -np.inf)
 
-    def add(self, text: bytes, rows: Rows) -> None:
+    def add(self, text: bytes, rows: Chunk) -> None:
         self._keep(rows)
         self.own_labels = rows.labels.min(initial=self.own_labels[0]), rows.labels.max(initial=self.own_labels[1])
         if len(self._label_text) < self._reader.most_spellings:
@@ -148,7 +148,7 @@ class Tally:
         self.n_lines += rows.n_lines
         self._n_entries += len(rows.values)
 
-    def _remember_spellings(self, text: bytes, rows: Rows) -> None:
+    def _remember_spellings(self, text: bytes, rows: Chunk) -> None:
         for label, at in zip(*np.unique(rows.labels, return_index=True), strict=True):
             if label not in self._label_text:
                 row = np.searchsorted(rows.label_ends, at, "right") - 1

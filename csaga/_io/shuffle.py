@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from csaga._base.memory import memory_limit
 from csaga._base.types import Array
-from csaga._io.pile import Rows
+from csaga._io.pile import Chunk
 
 _SMALLEST_RUN = 2**25  # bytes
 _RUNS = 256  # beyond this many they grow, since each range reads a part of each run
@@ -101,7 +101,7 @@ class Shuffle:
     def _run_bytes(self) -> float:
         return min(max(self.n_bytes / _RUNS, _SMALLEST_RUN), self._largest_run)
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Chunk) -> None:
         count = len(rows.offsets)
         keys, numbers = self._bits.random_raw(count), np.arange(self._n_rows, self._n_rows + count, dtype=np.int64)
         arrays: Sequence[Any] = rows.values, rows.indices, rows.labels  # views of larger buffers

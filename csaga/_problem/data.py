@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from csaga._base import checks
 from csaga._base.memory import memory_limit
 from csaga._base.types import Array, MatrixLike, cached
-from csaga._problem.budget import LARGEST_COPY, Budget, Lease
+from csaga._problem.budget import LARGEST_COPY, Budget, DiskBudget, Empty, Lease
 from csaga._problem.columns import ColumnStatistics, column_moments, column_statistics, deviations
 from csaga._problem.design import Design, copy_bytes, even_ranges, make_design
 from csaga._problem.orders import Order, make_order
@@ -66,6 +66,7 @@ class Data:
     centre: Array | None = None
     scale: Array | None = None
     leases: tuple[Lease, ...] = ()  # of the copies that the blocks hold
+    disk_budget: Budget | None = None  # for working columns that do not fit in memory
     _statistics: dict[bool, ColumnStatistics] = field(default_factory=dict, init=False, repr=False)
     known_redundant: dict[bytes, Array] = field(default_factory=dict, init=False, repr=False)  # see free_columns.py
 
@@ -107,7 +108,18 @@ class Data:
         return copy_bytes((self.n_rows, n_columns or self.n_columns), n_entries, self.is_dense, is_single)
 
     def has_room_for(self, n_entries: int, n_columns: int | None = None) -> bool:
+        """In memory."""
         return n_entries <= LARGEST_COPY and self.budget.allows(self.bytes_of_copy(n_entries, n_columns))
+
+    @property
+    def budgets(self) -> list[Budget]:
+        """The best first."""
+        return [self.budget] if self.disk_budget is None else [self.budget, self.disk_budget]
+
+    def room_for(self, n_entries: int, n_columns: int) -> Budget | None:
+        """For a copy of some columns."""
+        size = self.bytes_of_copy(n_entries, n_columns)
+        return next((budget for budget in self.budgets if n_entries <= LARGEST_COPY and budget.allows(size)), None)
 
     @property
     def has_room_for_itself(self) -> bool:
@@ -152,17 +164,26 @@ class Data:
         """As `weighted`, but a heavier row makes the others no lighter."""
         return replace(self, blocks=self.blocks.map(_with_weight, self.blocks.map(_multiplied, factors)[0], 1.0))
 
-    def with_columns(self, columns: Array, drops_idle_rows: bool = False) -> "Data":
+    def with_columns(self, columns: Array, drops_idle_rows: bool = False, budget: Budget | None = None) -> "Data":
+        budget = budget or self.budget
         is_small = not self.is_dense and 2 * len(columns) < self.n_columns and drops_idle_rows
         # Threads' parts of a copy are held twice while they are joined.
         is_small = is_small and self.has_room_for(2 * int(self.counts[columns].sum()), len(columns))
-        designs, n_entries = self.blocks.map(_few_columns if is_small else _columns, columns, drops_idle_rows)
-        blocks = self.blocks.map(_with_design, designs)
+        operation = _few_columns if is_small else _columns
+        designs, n_entries = self.blocks.map(operation, columns, drops_idle_rows, budget.empty)
         original = columns if self.columns is None else self.columns[columns]
         centre, scale = (None if each is None else each[columns] for each in (self.centre, self.scale))
-        sizes = {"n_columns": len(columns), "n_entries": n_entries}
-        copy = replace(self, blocks=blocks, columns=original, centre=centre, scale=scale, is_mapped=False, **sizes)
-        copy = replace(copy, leases=(self.budget.lease(self.bytes_of_copy(n_entries, len(columns))),))
+        copy = replace(
+            self,
+            blocks=self.blocks.map(_with_design, designs),
+            n_columns=len(columns),
+            n_entries=n_entries,
+            is_mapped=budget is self.disk_budget,
+            columns=original,
+            centre=centre,
+            scale=scale,
+            leases=(budget.lease(self.bytes_of_copy(n_entries, len(columns))),),
+        )
         vars(copy)["_fits_single"] = self._fits_single
         if "counts" in vars(self) and self.counts[columns].sum() == n_entries:
             vars(copy)["counts"] = self.counts[columns]
@@ -270,6 +291,7 @@ def local_data(
         is_mapped=design.is_mapped and layout is None,
         width=n_columns,
         leases=() if layout is None else (budget.lease(size),),
+        disk_budget=DiskBudget() if design.is_mapped and max_copy_bytes is None else None,
     )
 
 
@@ -305,14 +327,14 @@ def _with_weight(block: Block, weight: Array | None, mean: float) -> Kept:
     return Kept(replace(block, weight=None if weight is None else weight / mean))
 
 
-def _columns(block: Block, columns: Array, drops_idle_rows: bool) -> tuple[Kept, int]:
-    design = block.design.take(None, columns, block.weight if drops_idle_rows else None)
+def _columns(block: Block, columns: Array, drops_idle_rows: bool, empty: Empty) -> tuple[Kept, int]:
+    design = block.design.take(None, columns, block.weight if drops_idle_rows else None, empty)
     return Kept(design), design.n_entries
 
 
 @divisible
-def _few_columns(block: Block, columns: Array, drops_idle_rows: bool) -> tuple[Kept, int]:
-    return _columns(block, columns, drops_idle_rows)
+def _few_columns(block: Block, columns: Array, drops_idle_rows: bool, empty: Empty) -> tuple[Kept, int]:
+    return _columns(block, columns, drops_idle_rows, empty)
 
 
 def _with_design(block: Block, design: Design) -> Kept:

@@ -10,9 +10,10 @@ import scipy.sparse as sp
 
 from csaga._base.checks import LARGEST_VALUE, real_array
 from csaga._base.types import Array, MatrixLike, cached
-from csaga._io.mapped import is_shuffled, scratch_doubles
+from csaga._io.mapped import is_shuffled, scratch
 from csaga._native.core.views import MatrixView
 from csaga._native.data import copies, scan
+from csaga._problem.budget import Empty
 from csaga._problem.spread import Home
 
 NARROW_WIDTH = 2**16  # columns that 16-bit indices can number
@@ -33,7 +34,8 @@ class Design:
         self.values, self.indices, self.indptr = _aligned(values), _aligned(indices), _aligned(indptr)
         self.shape, self.is_dense = shape, indices is None
         self.n_entries = values.size if self.is_dense else int(indptr[-1])
-        self.by_columns_lease: Any = None  # of the copy by columns, once there is one
+        self._by_columns: tuple[Array, Array, Array] | None = None
+        self.by_columns_lease: Any = None
         vars(self).update(known)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -79,15 +81,17 @@ class Design:
         """Of each column's stored entries."""
         return np.full(self.shape[1], self.shape[0]) if self.is_dense else copies.column_counts(self.view)
 
-    @cached
-    def by_columns(self) -> tuple[Array, Array, Array]:
-        """The values, row numbers and column starts of a copy in CSC form, with a column of ones last."""
+    def by_columns(self, empty: Empty = np.empty) -> tuple[Array, Array, Array]:
+        """The values, row numbers and column starts of a copy in CSC form, with a column of ones last. It is kept."""
+        if self._by_columns is not None:
+            return self._by_columns
         n_rows, size = self.shape[0], self.n_entries
         starts = np.concatenate([[0], np.cumsum(self.counts), [size + n_rows]]).astype(np.int32)
-        values, rows = np.empty(size + n_rows), np.empty(size + n_rows, np.int32)
+        values, rows = empty(size + n_rows), empty(size + n_rows, np.int32)
         copies.transpose_into(self.view, starts.copy(), values, rows)
         values[size:], rows[size:] = 1, np.arange(n_rows)
-        return values, rows, starts
+        self._by_columns = values, rows, starts
+        return self._by_columns
 
     def row_range(self, rows: slice) -> "Design":
         """Shares the entries."""
@@ -120,20 +124,26 @@ class Design:
         known = {"counts": sum(part.counts for part in parts)} if all("counts" in vars(part) for part in parts) else {}
         return Design(values, indices, np.concatenate([[0], *ends], dtype=np.int32), shape, **known)  # type: ignore[arg-type]
 
-    def take(self, rows: Array | None = None, columns: Array | None = None, weight: Array | None = None) -> "Design":
+    def take(
+        self, rows: Array | None = None, columns: Array | None = None, weight: Array | None = None,
+        empty: Empty = np.empty,
+    ) -> "Design":  # fmt: skip
         """A copy of some rows and increasing columns, with the narrowest indices. It may empty rows of weight 0."""
         shape = (self.shape[0] if rows is None else len(rows), self.shape[1] if columns is None else len(columns))
         if self.is_dense:
-            values = self.values if columns is None else self.values.take(columns, axis=1)
+            values = self.values
+            if columns is not None:  # with the default mode, NumPy would fill a buffer of its own first
+                values = values.take(columns, 1, empty((len(values), shape[1]), values.dtype), "clip")
             taken = Design(values if rows is None else values.take(rows, axis=0), None, None, shape)
         else:
-            taken = self._take_sparse(rows, columns, weight if weight is not None and not weight.all() else None, shape)
+            has_idle_rows = weight is not None and not weight.all()
+            taken = self._take_sparse(rows, columns, weight if has_idle_rows else None, shape, empty)
         keeps_whole_rows = columns is None or (rows is None and taken.n_entries == self.n_entries)
         if keeps_whole_rows and weight is None and "squared_norms" in vars(self):
             vars(taken)["squared_norms"] = self.squared_norms if rows is None else self.squared_norms[rows]
         return taken
 
-    def _take_sparse(self, rows: Any, columns: Any, weight: Array | None, shape: tuple[int, int]) -> "Design":
+    def _take_sparse(self, rows: Any, columns: Any, weight: Any, shape: tuple[int, int], empty: Empty) -> "Design":
         size = self.n_entries if columns is None else int(self.counts[columns].sum())
         if rows is not None:
             size = min(size, int((self.indptr[1:][rows] - self.indptr[rows]).sum()))
@@ -143,25 +153,23 @@ class Design:
             numbers, marks = np.zeros(self.shape[1], np.int32), np.zeros(self.shape[1], bool)
             numbers[columns], marks[columns] = np.arange(shape[1]), True
             is_kept = np.packbits(marks, bitorder="little")
-        indices = np.empty(size, np.uint16 if shape[1] <= NARROW_WIDTH else np.int32)
+        indices = empty(size, np.uint16 if shape[1] <= NARROW_WIDTH else np.int32)
         if rows is None and weight is None and size == self.n_entries:
             values, indptr = self.values, self.indptr.astype(np.int32, copy=False)
             copies.renumber_into(
                 self.view, np.arange(shape[1], dtype=np.int32) if numbers is None else numbers, indices
             )
         else:
-            values, indptr = (
-                np.empty(size, np.float32 if self.fits_single else np.float64),
-                np.zeros(shape[0] + 1, np.int32),
-            )
+            values = empty(size, np.float32 if self.fits_single else np.float64)
+            indptr = np.zeros(shape[0] + 1, np.int32)
             copies.copy_into(self.view, rows, weight, is_kept, numbers, values, indices, indptr)
         known = {"counts": self.counts[columns]} if columns is not None and rows is None and weight is None else {}
         return Design(values, indices, indptr, shape, **known)
 
     def scaled(self, factors: Array, weight: Array | None, on_disk: bool = False) -> "Design":
         """A copy of the values, with each column multiplied. It is in double precision, so it is as good as exact."""
-        values, norms = (scratch_doubles if on_disk else np.empty)(self.n_entries), np.empty(self.shape[0])
-        values = values.reshape(self.shape) if self.is_dense else values
+        values = (scratch if on_disk else np.empty)(self.shape if self.is_dense else self.n_entries)
+        norms = np.empty(self.shape[0])
         copies.scale_into(self.view, factors, weight, values, norms)
         known = {"counts": self.counts} if "counts" in vars(self) else {}
         return Design(values, self.indices, self.indptr, self.shape, squared_norms=norms, **known)

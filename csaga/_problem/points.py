@@ -16,11 +16,7 @@ class Rows:
 
     @cached
     def whole(self) -> Array:
-        if self.places is None:
-            return self.values
-        whole = np.zeros((self.places[-1] + 1, self.values.shape[1]))
-        whole[self.places] = self.values
-        return whole
+        return self.at(None)
 
     @property
     def columns(self) -> Array | None:

@@ -9,6 +9,7 @@ import numpy as np
 from csaga._base.types import Array, cached
 from csaga._native.core.views import ProblemView
 from csaga._native.proof import passes
+from csaga._problem.budget import Budget
 from csaga._problem.data import Block, Data
 from csaga._problem.design import Design
 from csaga._problem.loss import Loss
@@ -134,9 +135,9 @@ class Problem:
     def margin_moves(self, move: Array) -> Spread:
         return self.shards.map(_product, move)
 
-    def with_columns(self, columns: Array) -> "Problem":
+    def with_columns(self, columns: Array, budget: Budget | None = None) -> "Problem":
         """On a copy of some columns."""
-        data = self.data.with_columns(columns, drops_idle_rows=True)
+        data = self.data.with_columns(columns, drops_idle_rows=True, budget=budget)
         shards = self.shards.map(_with_design, data.blocks)
         bounds = None if self.given_bounds is None else self.given_bounds[:, columns]
         return replace(self, data=data, shards=shards, penalty=self.penalty.of_columns(columns), given_bounds=bounds)

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 import csaga
 from csaga._problem.budget import Budget
 from csaga._problem.design import Design, make_design
-from csaga._problem.spread import Kept
+from csaga._problem.spread import Home, Kept
 from csaga._solver.automatic.columns import copy_columns
 from csaga._solver.options import Options
 from csaga.datasets import make_text_classification
@@ -57,6 +57,48 @@ def test_it_is_the_wanted_copy_that_must_fit_and_not_x(mapped):
     assert max(work(mapped), work(X, max_copy_bytes=0.9 * BYTES)) < 1.1 * work(X) < work(X, max_copy_bytes=0)
 
 
+@pytest.fixture
+def small_machine(monkeypatch):
+    for module in ("data", "budget"):
+        monkeypatch.setattr(f"csaga._problem.{module}.memory_limit", lambda: BYTES / 4)
+    monkeypatch.setattr("csaga._problem.budget._UNNOTICED", 0)
+    monkeypatch.setattr("csaga._problem.budget.scratch_room", lambda: 100 * BYTES)
+    monkeypatch.setattr("csaga._solver.automatic.costs.LARGEST_SYSTEM", 100)
+
+
+def test_working_columns_of_a_file_go_to_disk_and_it_is_read_seldom(mapped, small_machine, monkeypatch):
+    reads, operate = [], Home.map
+
+    def counted(home, operation, arguments):
+        design = getattr(arguments[0].parts[0], "design", None)
+        reads.append(design is not None and np.shares_memory(design.values[:1], mapped.data[:1]))
+        return operate(home, operation, arguments)
+
+    expected = csaga.solve(X, Y, tol=1e-6, max_copy_bytes=10 * BYTES, **L1)
+    monkeypatch.setattr(Home, "map", counted)
+    tracemalloc.start()
+    result = csaga.solve(mapped, Y, order="cyclic", tol=1e-6, **L1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.objective == pytest.approx(expected.objective, rel=2e-6) and peak < BYTES / 3
+    assert "no room" not in result.trace["reason"] and result.n_iter < 1.5 * expected.n_iter
+    assert 0 < sum(reads) < len(reads) / 3
+
+
+def test_without_room_on_disk_the_file_is_read_in_place(mapped, small_machine, monkeypatch):
+    monkeypatch.setattr("csaga._problem.budget.scratch_room", lambda: 0)
+    monkeypatch.setattr("tempfile.TemporaryFile", None)
+    result = csaga.solve(mapped, Y, order="cyclic", **L1)
+    assert result.converged and "no room" in result.trace["reason"]
+
+
+def test_a_dense_file_has_its_columns_copied_to_disk_too(small_machine, tmp_path):
+    np.save(tmp_path / "X", dense := X[:1500, :1500].toarray())
+    result = csaga.solve(np.load(tmp_path / "X.npy", mmap_mode="r"), Y[:1500], order="cyclic", tol=1e-6, **L1)
+    assert "no room" not in result.trace["reason"] and result.trace["working_set"][-1] < 1000
+    assert result.objective == pytest.approx(csaga.solve(dense, Y[:1500], tol=1e-6, **L1).objective, rel=2e-6)
+
+
 @pytest.mark.parametrize("share", [0, 0.1])
 def test_without_room_a_fit_takes_hardly_more_epochs(share):
     roomy, cramped = (
@@ -73,7 +115,7 @@ def test_some_columns_can_be_copied_without_the_rest(convert):
         problem = options.problem(options.data(convert(X[:500, :300])), Y[:500])
         curvatures = problem.shards.map(lambda _: Kept(np.ones((500, 1))))
         found.append(copy_columns(problem, curvatures, places, np.zeros(4, np.int64)).moments)
-        assert ("by_columns" in vars(problem.shard.design)) == (limit is None)
+        assert (problem.shard.design._by_columns is not None) == (limit is None)
     assert_array_equal(*found)
     assert found[0][0] == pytest.approx([*np.ravel(X[:500, places[:3]].mean(axis=0)), 1])
 

@@ -55,10 +55,10 @@ cdef int set_penalty(Problem* problem, penalty) except -1:
     return 0
 
 
-def aligned_zeros(size):
+def aligned_zeros(size, dtype=np.float64):
     """A vector that starts on a cache line."""
-    room = np.zeros(size + 8)
-    return room[-<size_t>doubles(room) % 64 // 8:][:size]
+    room = np.zeros(size + 16, dtype)
+    return room[-<size_t>address(room) % 64 // room.itemsize:][:size]
 
 
 def loss_constants(int number, double parameter):

@@ -1,9 +1,17 @@
+from collections.abc import Callable
+
 from csaga._base.types import Array
 
 class Columns:
     moments: Array
     def __init__(
-        self, by_columns: tuple[Array, Array, Array], roots: Array, shares: Array | None, places: Array, outputs: Array
+        self,
+        by_columns: tuple[Array, Array, Array],
+        roots: Array,
+        shares: Array | None,
+        places: Array,
+        outputs: Array,
+        empty: Callable[..., Array] = ...,
     ) -> None: ...
     def set_move(self, lengths: Array) -> None: ...
     def felt(self) -> Array: ...

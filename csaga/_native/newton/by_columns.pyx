@@ -83,11 +83,11 @@ cdef class Columns:
     cdef int64_t size
     cdef readonly object moments
 
-    def __init__(self, by_columns, roots, shares, places, outputs):
+    def __init__(self, by_columns, roots, shares, places, outputs, empty=np.empty):
         values, rows, starts = by_columns
         cdef int64_t size = len(places), capacity = 1 + np.diff(starts)[places].sum()
         cdef bint is_narrow = roots.shape[1] <= 2**16
-        kept, kept_rows = np.empty(capacity, np.float32), np.empty(capacity, np.uint16 if is_narrow else np.int32)
+        kept, kept_rows = empty(capacity, np.float32), empty(capacity, np.uint16 if is_narrow else np.int32)
         firsts, scales = np.zeros(size + 1, np.int64), np.empty(size)
         self.arrays = kept, kept_rows, firsts, scales, outputs
         self.state = np.zeros((len(roots) + (shares is not None), roots.shape[1]))

@@ -9,7 +9,7 @@ import numpy as np
 
 from csaga._base.types import Array
 from csaga._native.newton import by_columns
-from csaga._problem.budget import LARGEST_COPY, Lease
+from csaga._problem.budget import LARGEST_COPY, Budget, Empty, Lease
 from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Kept, Spread
 
@@ -22,57 +22,66 @@ class ColumnCopy(NamedTuple):
     lease: Lease
 
 
+class Storage(NamedTuple):
+    """How a copy is made."""
+
+    keeps_all: bool
+    empty: Empty
+
+
 def may_copy_columns(problem: Problem, places: Array) -> bool:
     """`places` names each column once for each of its coefficients."""
-    data, n_entries = problem.data, _n_entries(problem, places)
-    temporary = 0 if _keeps_all(problem, n_entries) else data.bytes_of_copy(n_entries) + _PLAIN_BYTES * n_entries
-    return n_entries <= LARGEST_COPY and data.budget.allows(_WEIGHTED_BYTES * n_entries + temporary)
+    return _plan(problem, _n_entries(problem, places)) is not None
 
 
 def copy_columns(problem: Problem, curvatures: Spread, places: Array, outputs: Array) -> ColumnCopy:
     """Only for shards in this process."""
-    keeps_all, lease = lease_columns(problem, places)
-    columns, moments = problem.shards.map(_kept_columns, curvatures, places, outputs, keeps_all)
+    storage, lease = lease_columns(problem, places)
+    columns, moments = problem.shards.map(_kept_columns, curvatures, places, outputs, storage)
     return ColumnCopy(columns, moments / problem.data.n_rows, lease)
 
 
-def lease_columns(problem: Problem, places: Array) -> tuple[bool, Lease]:
-    """Also returns `keeps_all`, for `weighted_columns`."""
+def lease_columns(problem: Problem, places: Array) -> tuple[Storage, Lease]:
     n_entries = _n_entries(problem, places)
-    if keeps_all := _keeps_all(problem, n_entries):
-        lease_by_columns(problem)
-    return keeps_all, problem.data.budget.lease(_WEIGHTED_BYTES * n_entries)
+    budget, keeps_all = _plan(problem, n_entries) or (problem.data.budget, False)  # another thread took the room
+    if keeps_all:
+        lease_by_columns(problem, budget)
+    return Storage(keeps_all, budget.empty), budget.lease(_WEIGHTED_BYTES * n_entries)
 
 
-def lease_by_columns(problem: Problem) -> None:
+def lease_by_columns(problem: Problem, budget: Budget) -> None:
     """For the unweighted copy of all the columns, which a design keeps once it is asked for."""
     for design in (shard.design for shard in problem.shards.parts if shard.design.by_columns_lease is None):
-        design.by_columns_lease = problem.data.budget.lease(_PLAIN_BYTES * (design.n_entries + design.shape[0]))
+        design.by_columns_lease = budget.lease(_PLAIN_BYTES * (design.n_entries + design.shape[0]))
 
 
 def _n_entries(problem: Problem, places: Array) -> int:
     return int(np.append(problem.data.counts, problem.data.n_rows)[places].sum())
 
 
-def _keeps_all(problem: Problem, n_weighted: int) -> bool:
-    data, size = problem.data, problem.data.n_entries + problem.data.n_rows
-    if not data.is_local or data.is_on_disk:
-        return False
-    if problem.shards.parts[0].design.by_columns_lease is not None:
-        return True
-    return size <= LARGEST_COPY and data.budget.allows(_PLAIN_BYTES * size + _WEIGHTED_BYTES * n_weighted)
+def _plan(problem: Problem, n_weighted: int) -> tuple[Budget, bool] | None:
+    """Where there is room, and whether that is also enough to keep all the columns."""
+    data, n_all = problem.data, problem.data.n_entries + problem.data.n_rows
+    is_kept = data.is_local and problem.shards.parts[0].design.by_columns_lease is not None
+    weighted, temporary = _WEIGHTED_BYTES * n_weighted, data.bytes_of_copy(n_weighted) + _PLAIN_BYTES * n_weighted
+    for budget in data.budgets if n_weighted <= LARGEST_COPY else []:
+        if data.is_local and n_all <= LARGEST_COPY and budget.allows(weighted + (not is_kept) * _PLAIN_BYTES * n_all):
+            return budget, True
+        if budget.allows(weighted + temporary):
+            return budget, False
+    return None
 
 
 def weighted_columns(
-    shard: Shard, curvatures: Array, places: Array, outputs: Array, keeps_all: bool
+    shard: Shard, curvatures: Array, places: Array, outputs: Array, storage: Storage
 ) -> by_columns.Columns:
     design, roots, shares = shard.design, np.sqrt(curvatures.T, order="C"), None
     if shard.n_outputs > 1:
         shares = roots / np.sqrt(np.maximum(curvatures.sum(axis=1), 1e-300))
-    if not keeps_all:
+    if not storage.keeps_all:
         wanted = np.union1d(places[places < design.shape[1]], [0])  # a matrix needs a column
-        design, places = design.take(None, wanted), np.searchsorted(wanted, places)
-    return by_columns.Columns(design.by_columns, roots, shares, places, outputs)
+        design, places = design.take(None, wanted, None, storage.empty), np.searchsorted(wanted, places)
+    return by_columns.Columns(design.by_columns(storage.empty), roots, shares, places, outputs, storage.empty)
 
 
 def _kept_columns(shard: Shard, *arguments: Any) -> tuple[Kept, Array]:

@@ -21,10 +21,12 @@ def screened(problem: Problem, least_l1: float) -> Problem:
     data, penalty, steepest = problem.data, problem.penalty, max(-problem.loss.low, problem.loss.high)
     if not (least_l1 > 0 and steepest < math.inf and penalty.is_elastic_net) or data.is_dense:
         return problem
+    if not data.has_room_for_itself:
+        return problem
     ceilings = steepest * problem.shards.map(_absolute_sums) / data.n_rows
     columns = np.flatnonzero(ceilings * (1 + 1e-9) >= least_l1 * penalty.factors(data.n_columns)[:-1, 0])
     is_worthwhile = 0 < len(columns) < settings.WORTH_SHRINKING * data.n_columns
-    return problem.with_columns(columns) if is_worthwhile and data.has_room_for_itself else problem
+    return problem.with_columns(columns) if is_worthwhile else problem
 
 
 @divisible

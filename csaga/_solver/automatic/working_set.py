@@ -135,9 +135,8 @@ def wanted_by_epochs(old: WorkingSet, best: Checked) -> Wanted:
     wanted = candidates.wanted(max(settings.SMALLEST_SET, settings.FIRST_SET_SHARE * old.whole.data.n_rows))
     spare = candidates.spare_columns(wanted)
     is_held = old.holds(wanted)
-    if candidates.are_needed(wanted[~is_held]).any():
-        return Wanted(wanted, spare, True)
-    return Wanted(wanted[is_held], spare, False)
+    is_missing = bool(candidates.are_needed(wanted[~is_held]).any())
+    return Wanted(wanted if is_missing else wanted[is_held], spare, is_missing)
 
 
 def select_for_epochs(old: WorkingSet, wanted: Wanted) -> WorkingSet:
@@ -176,11 +175,12 @@ def _holding(old: WorkingSet, entries: Array, spare: Array) -> WorkingSet:
     is_smaller = (
         n_entries < settings.WORTH_COPYING * data.n_entries or len(distinct) < settings.WORTH_SHRINKING * data.n_columns
     )
-    lacks_room = is_smaller and not data.has_room_for(n_entries, len(distinct))
+    budget = data.room_for(n_entries, len(distinct)) if is_smaller else None
+    lacks_room = is_smaller and budget is None
     if lacks_room and len(spare):
         return _holding(old, entries, spare[:0])
-    if is_smaller and not lacks_room:
-        problem, places = problem.with_columns(positions), np.append(distinct, whole.data.n_columns)
+    if budget is not None:
+        problem, places = problem.with_columns(positions, budget), np.append(distinct, whole.data.n_columns)
     movable = np.zeros((problem.data.n_columns, whole.n_outputs), bool)
     movable[columns if places is None else np.searchsorted(places, columns), outputs] = True
     return WorkingSet(whole, problem, places, movable, lacks_room, _tiles(old, problem, movable))

@@ -20,7 +20,7 @@ from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.columns import lease_columns, may_copy_columns, weighted_columns
+from csaga._solver.automatic.columns import Storage, lease_columns, may_copy_columns, weighted_columns
 from csaga._solver.automatic.newton.curvature import diagonals
 from csaga._solver.automatic.working_set import WorkingSet
 
@@ -47,7 +47,7 @@ class _Job(NamedTuple):
     totals: Array | None  # of all the shards' `_curvatures_at`, if there are several
     n_rows: int
     is_centred: bool
-    keeps_all: bool
+    storage: Storage
 
 
 def may_repair(working: WorkingSet) -> bool:
@@ -79,12 +79,12 @@ def repaired(at: Evaluation, dual: Spread, gradient: Array, tol: float) -> tuple
     first, room = problem.shards.map(_room, dual)
     totals = None if problem.data.n_shards == 1 else problem.shards.map(_curvatures_at, room, places, outputs)
     near = own.take(places * problem.n_outputs + outputs, problem.shape)
-    low, (keeps_all, _lease) = np.where(near.lower == 0, -np.inf, -near.high), lease_columns(problem, places)
+    low, (storage, _lease) = np.where(near.lower == 0, -np.inf, -near.high), lease_columns(problem, places)
     is_centred = (
         problem.penalty.fit_intercept and problem.n_outputs == 1
     )  # a softmax's move would unbalance every class
     limits = np.array([gradient[places, outputs], low, near.high])
-    job = _Job(places, outputs, limits, float(gradient[-1, 0]), totals, problem.data.n_rows, is_centred, keeps_all)
+    job = _Job(places, outputs, limits, float(gradient[-1, 0]), totals, problem.data.n_rows, is_centred, storage)
     dual, n_sweeps = problem.shards.map(_repair, first, room, job, gap, allowed)
     return dual, costs.repair(problem, n_sweeps / problem.data.n_shards)
 
@@ -110,7 +110,7 @@ class Relaxation:
     def __init__(self, shard: Shard, first: Array, room: Array, job: _Job) -> None:
         self._shard, self._first, self._room, self._n_rows = shard, first, room, job.n_rows
         self._rng, places = np.random.default_rng(0), job.places
-        self._columns = weighted_columns(shard, room, places, job.outputs, job.keeps_all)
+        self._columns = weighted_columns(shard, room, places, job.outputs, job.storage)
         sums, squares = self._columns.moments / job.n_rows
         is_coefficient = places < shard.design.shape[1]
         shares = np.ones(len(places))

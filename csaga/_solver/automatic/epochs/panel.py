@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._native.core.views import ProblemView
+from csaga._native.core.views import ProblemView, aligned_zeros
 from csaga._native.epochs import panel
 from csaga._native.epochs.between_epochs import due_rows, renew_slacks
 from csaga._problem.certificate import Bound, balanced, loss_conjugate
@@ -48,7 +48,7 @@ class Panel:
     def __init__(self, problems: Sequence[Problem], starts: Sequence[Array | None]) -> None:
         first, count, n_rows = problems[0], len(problems), problems[0].data.n_rows
         self._shard = replace(first.shard, weight=None, n_outputs=N_LANES)
-        self._weights, self._bases = (_aligned_zeros(first.shape[0], np.float32) for _ in range(2))
+        self._weights, self._bases = (_lanes_of_zeros(first.shape[0], np.float32) for _ in range(2))
         self._records = np.zeros((n_rows, 3, N_LANES), np.float32)
         self._records[:, 1, :count] = np.transpose([problem.shard.y for problem in problems])
         self._records[:, 2, :count] = np.transpose([problem.shard.weight_column[:, 0] for problem in problems])
@@ -71,7 +71,7 @@ class Panel:
     def _fill_tables(self) -> None:
         """At the weights that were given."""
         lanes, tables = range(len(self._problems)), np.zeros((N_LANES, len(self._records)))
-        found, gradients = self._evaluated(lanes), _aligned_zeros(len(self._weights), np.float64)
+        found, gradients = self._evaluated(lanes), _lanes_of_zeros(len(self._weights), np.float64)
         tables[: len(found)] = [each.derivatives.parts[0][:, 0] for each in found]
         panel.add_gradients(self._view, tables, gradients)
         self._records[:, 0] = tables.T
@@ -154,7 +154,7 @@ class Panel:
 
     def check(self, lanes: Sequence[int]) -> list[Checked]:
         """In double precision, with each lane's table as its dual point."""
-        n_rows, gradients = len(self._records), _aligned_zeros(len(self._weights), np.float64)
+        n_rows, gradients = len(self._records), _lanes_of_zeros(len(self._weights), np.float64)
         tables, duals = panel.by_lanes(self._records, n_rows, 3), np.zeros((N_LANES, n_rows))
         for lane in lanes:
             duals[lane] = balanced(self._problems[lane], self._spread(tables[lane])).parts[0][:, 0]
@@ -185,7 +185,6 @@ class Panel:
         return Spread(self._problems[0].shards.home, [per_row[:, None]])
 
 
-def _aligned_zeros(count: int, dtype: type) -> Array:
+def _lanes_of_zeros(count: int, dtype: type) -> Array:
     """So that no column's lanes straddle two cache lines."""
-    padded: Array = np.zeros(count * N_LANES + 16, dtype)
-    return padded[-padded.ctypes.data % 64 // padded.itemsize :][: count * N_LANES].reshape(count, N_LANES)
+    return aligned_zeros(count * N_LANES, dtype).reshape(count, N_LANES)

@@ -107,7 +107,7 @@ class Epochs(Stepper):
             settings.AFTER_REPAIR * complementarity,
             (self.rate or math.inf) * costs.repair(descent.problem),
         )
-        self._plans_repair = may_repair(working) and shrunk * math.exp(-forgone) > after_repair
+        self._plans_repair = shrunk * math.exp(-forgone) > after_repair and may_repair(working)
         return (after_repair if self._plans_repair else shrunk) / (best.objective or 1.0)
 
     @property

@@ -26,7 +26,7 @@ class Woodbury:
         self._places, self._outputs = np.divmod(entries, problem.n_outputs)
         self._face: Array | None = None
         if not problem.data.is_dense:
-            lease_by_columns(problem)
+            lease_by_columns(problem, problem.data.budget)
 
     def prepared(self, model: Model, face: Array, curvatures: Spread) -> "Woodbury":
         problem, n_rows, n_outputs = self._problem, self._problem.data.n_rows, self._problem.n_outputs
@@ -80,5 +80,5 @@ def _kernel(shard: Shard, scales: Array) -> Array:
     if design.is_dense:
         transposed, factors, ones = Design(design.values.T, None, None, (n_columns, n_rows)), scales[:-1], scales[-1]
     else:
-        transposed, factors, ones = Design(*design.by_columns, (n_columns + 1, n_rows)), scales, 0.0
+        transposed, factors, ones = Design(*design.by_columns(), (n_columns + 1, n_rows)), scales, 0.0
     return weighted_gram(replace(shard, design=transposed, n_outputs=1), factors, np.arange(n_rows)) + ones
