@@ -155,3 +155,10 @@ def entrants(problem: Problem) -> dict[str, Entrant]:
         budgeted = {**first, "liblinear": partial(scikit_learn, "liblinear", False), **budgeted}
     budgeted |= {f"scikit-learn {name}": partial(scikit_learn, name, False) for name in names}
     return tuned | {name: by_budget(partial(solver, problem)) for name, solver in budgeted.items()}
+
+
+def rehline(X: Any, y: Any, loss: dict[str, Any], alpha: float, tol: float) -> Any:
+    """With L2, and a loss of its own naming. It takes only a dense X."""
+    from rehline import plqERM_Ridge
+
+    return plqERM_Ridge(loss, C=1 / (alpha * len(y)), tol=tol, max_iter=10**5).fit(X, y).coef_

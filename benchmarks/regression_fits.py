@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 from sklearn.metrics import mean_pinball_loss, mean_tweedie_deviance
+from sklearn.preprocessing import scale
 
 import csaga
 from asv_benchmarks.common import load
 from benchmarks.contest import TARGET, Contest, as_it_is, by_tolerance, hold
-from benchmarks.peers import liblinear_data
+from benchmarks.peers import liblinear_data, rehline
 
 _KINKED_TARGET = 1e-4
 
@@ -99,3 +100,19 @@ def quantiles() -> Iterator[Contest]:
         if not abs(ours.objective_ / best - 1) <= _KINKED_TARGET:
             raise SystemExit(f"{title}: the two objectives are {ours.objective_} and {best}")
         yield contest
+    for title in ("ames, median", "adult, median"):
+        yield _beside_rehline(f"{title}, L2, standardised", *cases[title][:2])
+
+
+def _beside_rehline(title: str, X: Any, y: Any) -> Contest:
+    """It needs an L2 term and has no free intercept, so the columns and the target are standardised."""
+    X, y, alpha = scale(X.toarray()), scale(y), 1 / len(y)
+    model = partial(csaga.SAGARegressor, loss="quantile", alpha=alpha, fit_intercept=False)
+    optimum = model(tol=_KINKED_TARGET / 100).fit(X, y).objective_
+
+    def error(w: Any) -> float:
+        return float((mean_pinball_loss(y, X @ w) + alpha * w @ w / 2) / optimum - 1)
+
+    peers = {"rehline": by_tolerance(partial(rehline, X, y, {"name": "QR", "qt": 0.5}, alpha), 1.0)}
+    fits = {"SAGA": partial(model(tol=_KINKED_TARGET).fit, X, y)}
+    return hold("Quantiles", title, fits, peers, error, _KINKED_TARGET, repeats=3, longest=10)

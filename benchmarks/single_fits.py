@@ -10,7 +10,7 @@ from sklearn.preprocessing import normalize
 import csaga
 from asv_benchmarks.common import load
 from benchmarks.contest import TARGET, Contest, as_it_is, by_budget, by_tolerance, hold
-from benchmarks.peers import Problem, entrants
+from benchmarks.peers import Problem, entrants, rehline
 
 
 def standardised_leukemia() -> tuple[Any, Any]:
@@ -101,18 +101,14 @@ def raw() -> Iterator[Contest]:
 def hinge() -> Iterator[Contest]:
     from sklearn.svm import LinearSVC
 
-    X, y = load("RCV1 subsets")
-    problem = Problem(X, y, 1 / len(y), loss="hinge")
     model = LinearSVC(loss="hinge", fit_intercept=False, max_iter=10**5, random_state=0)
-    peer = by_tolerance(lambda tol: model.set_params(tol=tol).fit(X, y).coef_, loosest=0.5)
-    yield hold(
-        "SVM",
-        "RCV1 subsets, hinge, 1e-4",
-        problem.both(tol=1e-4),
-        {"liblinear": peer},
-        problem.error(1e-7),
-        1e-4,
-    )
+    for name in ("RCV1 subsets", "w8a", "covtype"):
+        X, y = load(name)
+        problem = Problem(X, y, 1 / len(y), loss="hinge")
+        peers = {"liblinear": by_tolerance(lambda tol, X=X, y=y: model.set_params(tol=tol).fit(X, y).coef_, 0.5)}  # type: ignore[misc]
+        if X.shape[1] < X.shape[0]:  # RCV1 would take 9 GB
+            peers["rehline"] = by_tolerance(partial(rehline, X.toarray(), y, {"name": "svm"}, problem.alpha), 1.0)
+        yield hold("SVM", f"{name}, hinge, 1e-4", problem.both(tol=1e-4), peers, problem.error(1e-6), 1e-4, repeats=3)
 
 
 def poisson() -> Iterator[Contest]:
