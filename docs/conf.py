@@ -1,5 +1,8 @@
 """The Sphinx site: `make docs`."""
 
+from docutils import nodes
+from latex2mathml.converter import convert
+
 import csaga
 
 project, release = "csaga", csaga.__version__
@@ -9,6 +12,8 @@ html_show_copyright = False
 html_static_path = html_css_files = ["site.css"]
 default_role = "py:obj"
 myst_heading_anchors = 3
+myst_enable_extensions, myst_fence_as_directive = ["dollarmath"], ["math"]  # the two forms that GitHub typesets
+html_math_renderer = "mathml"  # browsers draw it themselves, so the site needs no network
 highlight_language = "none"
 smartquotes = False  # an option's value must survive being pasted
 
@@ -25,5 +30,11 @@ def _is_inherited(app, what, name, member, skip, options):
     return skip or name.endswith("_request") or module.startswith(_SCIKIT_LEARNS) or None
 
 
+def _typeset(writer, node):
+    writer.body.append(convert(node.astext(), display="inline" if isinstance(node, nodes.math) else "block"))
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (_typeset, None), (_typeset, None))
     app.connect("autodoc-skip-member", _is_inherited)

@@ -6,6 +6,7 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 from extras import need
 from sklearn.datasets import dump_svmlight_file
@@ -49,6 +50,7 @@ def test_the_guide_from_top_to_bottom(tmp_path, monkeypatch):
         else:
             assert main(shlex.split(text)[1:]) == 0, text
     assert len(Path("labels.txt").read_text().split()) == 1000
+    assert np.mean(np.loadtxt("packed-labels.txt") == names["y_test"]) > 0.85
     assert Path("gap.png").stat().st_size and Path("search.png").stat().st_size
 
 
