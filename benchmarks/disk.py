@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -27,7 +27,7 @@ from csaga._problem.spread import Home
 
 _ALLOWED = 1_200_000_000  # bytes
 _COPIES, _KEPT = 10, 0.7  # of the training rows; and the share of its entries that each keeps, so that all differ
-_COST = 1.0
+_FITS = {"L2, C=1": (0, 1.0), "L1, C=0.1": (1, 0.1)}  # l1_ratio and C
 _PEER_PASSES = (1, 2, 4)
 
 
@@ -86,12 +86,12 @@ def commands(folder: Path, width: int) -> str:
     X, y = csaga.load_libsvm(texts, n_features=width)
     reading = time.perf_counter() - began
     rows = [[f"pack {report['bytes'] / 1e9:.1f} GB", f"{packing:.0f}", f"{reading:.0f} to read the text", ""]]
-    for name, ratio in {"L2": 0, "L1": 1}.items():
+    for name, (ratio, cost) in _FITS.items():
         began = time.perf_counter()
-        fit = csaga.solve(X, y, alpha=1 / (_COST * len(y)), l1_ratio=ratio, tol=TARGET, order="reshuffle")
+        fit = csaga.solve(X, y, alpha=1 / (cost * len(y)), l1_ratio=ratio, tol=TARGET, order="reshuffle")
         in_memory = time.perf_counter() - began
         _evict(*pack.iterdir())
-        flags = ["-o", folder / "model", "-c", _COST, "--l1-ratio", ratio, "--tol", TARGET]
+        flags = ["-o", folder / "model", "-c", cost, "--l1-ratio", ratio, "--tol", TARGET]
         taken, report = _command("train", pack, *flags)
         if not report["converged"]:
             raise SystemExit("a csaga fit fell short of its tolerance")
@@ -105,8 +105,8 @@ def _bytes_read() -> int:
 
 
 @contextmanager
-def always_cold(X: Any, pack: Path) -> Iterator[None]:
-    """As if the machine were small: the files leave the page cache after every operation on the rows."""
+def always_cold(X: Any, pack: Path) -> Iterator[Callable[[], None]]:
+    """As if the machine were small: the files leave the page cache before every operation on the rows."""
     operate, files = Home.map, [pack / "data.npy", pack / "indices.npy"]
 
     def evict() -> None:
@@ -124,24 +124,25 @@ def always_cold(X: Any, pack: Path) -> Iterator[None]:
         patch("csaga._problem.budget.memory_limit", lambda: _ALLOWED),
     ):
         evict()
-        yield
+        yield evict
 
 
 def _log_loss(margins: Any, y: Any) -> float:
     return float(np.logaddexp(0, -y * margins).mean())
 
 
-def cold_fit(pack: Path, X_test: Any, y_test: Any, **options: Any) -> tuple[list[tuple[float, float]], float, float]:
+def cold_fit(pack: Path, X_test: Any, y_test: Any, cost: float, **options: Any) -> tuple[list[Any], float, float]:
     """Each iteration's seconds and held-out loss; and the whole fit's seconds and passes."""
     X, y = csaga.load_packed(pack, verify=False)
     losses: list[tuple[float, float]] = []
 
     def note(progress: Any) -> None:
         losses.append((time.perf_counter() - began, _log_loss(X_test @ progress.coef + progress.intercept, y_test)))
+        evict()  # an epoch in random order is no such operation
 
-    with always_cold(X, pack):
+    with always_cold(X, pack) as evict:
         before, began = _bytes_read(), time.perf_counter()
-        csaga.solve(X, y, alpha=1 / (_COST * len(y)), tol=TARGET, callback=note, **options)
+        csaga.solve(X, y, alpha=1 / (cost * len(y)), tol=TARGET, callback=note, **options)
         return losses, time.perf_counter() - began, (_bytes_read() - before) / (X.data.nbytes + X.indices.nbytes)
 
 
@@ -166,9 +167,9 @@ def vowpal_wabbit(folder: Path, X_test: Any, y_test: Any) -> list[tuple[int, flo
 def beside_vowpal_wabbit(folder: Path, X_test: Any, y_test: Any) -> str:
     peer, rows = vowpal_wabbit(folder, X_test, y_test), []
     passes, taken, goal = min(peer, key=lambda run: run[2])
-    for name, ratio in {"L2": 0, "L1": 1}.items():
+    for name, (ratio, cost) in _FITS.items():
         for title, order in {"fixed cycle": "cyclic", "reshuffled": "reshuffle"}.items():
-            losses, whole, n_passes = cold_fit(folder / "pack", X_test, y_test, l1_ratio=ratio, order=order)
+            losses, whole, n_passes = cold_fit(folder / "pack", X_test, y_test, cost, l1_ratio=ratio, order=order)
             level = next((f"{at:.0f}" for at, loss in losses if loss <= goal), "never")
             rows.append([f"{name}, {title}", f"{n_passes:.0f}", f"{whole:.0f}", f"{losses[-1][1]:.4f}", level])
     rows.append(["Vowpal Wabbit, at its best", str(passes), "no proof", f"{goal:.4f}", f"{taken:.0f}"])
