@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from csaga._base import checks
+from csaga._base.threads import Pool
 from csaga._base.types import PathLike
 from csaga._io.files import replacing_folder
 from csaga._io.libsvm import MAX_INDEX, Reader
 from csaga._io.pack_format import ArrayWriter, foreign_files, read_pack, write_description
 from csaga._io.pile import Extent, single_labels
-from csaga._io.shuffle import Shuffle
+from csaga._io.shuffle import Batch, Shuffle
 
 _MOST_CLASSES = 2**16  # whose spelling is kept: a regression has as many labels as rows
 
@@ -160,7 +161,9 @@ def _write_arrays(
         n_entries = n_labels = 0
         for name in {"indptr", "y_indptr"} & set(writers):
             writers[name].write(np.zeros(1))
-        for batch in shuffle.batches():
+
+        def write(batch: Batch) -> None:
+            nonlocal n_entries, n_labels
             label_ends = np.cumsum(batch.n_labels)
             parts = {
                 "data": batch.values,
@@ -174,6 +177,15 @@ def _write_arrays(
                 writer.write(parts[name])
             n_entries, n_labels = n_entries + len(batch.values), n_labels + len(batch.labels)
             on_written(batch.nbytes)
+
+        with Pool(1) as pool:  # one batch is written while the next is sorted
+            writing = None
+            for batch in shuffle.batches():
+                if writing is not None:
+                    writing.result()
+                writing = pool.submit(write, batch)
+            if writing is not None:
+                writing.result()
         return {name: writer.finish() for name, writer in writers.items()}
 
 

@@ -14,6 +14,7 @@ _SPARSE_ENTRY = 1.0  # one entry of X in one product
 _DENSE_ENTRY = 0.3
 _ROW = 10.0  # a row's loss, or its bookkeeping
 _EXPONENTIALS = 50.0  # of a visit under a log link, one at a time
+_SEARCHED_ROW = 30.0  # a round's search evaluates every row's loss a few times, however few the epoch visits
 _CLASS = 5.0  # a softmax's step, for each class beyond the row's bookkeeping
 _COPYING = 3.0  # products
 _COEFFICIENT = 5.0  # a few passes over a vector of the model's size
@@ -73,6 +74,7 @@ def epoch(problem: Problem, share: float = 1.0, tile_share: float = 1.0) -> floa
     passes = (2 + 4 * share if problem.data.needs_rounds else visits) * product(problem)
     skipped = (1 - tile_share) * visits * _entries(problem)
     row = _EXPONENTIALS * problem.loss.has_log_link + _CLASS * (problem.n_outputs - 1) * share
+    row += _SEARCHED_ROW * problem.data.needs_rounds
     distance = _distance(problem, _TRIPS_IN_A_ROUND, vectors=3, passes=3 if problem.data.needs_rounds else 1)
     return passes - skipped + row * problem.data.n_rows + 1.5 * _PYTHON + distance
 
