@@ -16,6 +16,9 @@ HOPED_PROGRESS = math.log(4)  # of an epoch, before any is measured
 TURN = 6  # iterations that show a rate: the first few say more of their start
 STAKE = 0.25  # a trial on a guess may cost this share of the leader's work: both of what it did, and has left to do
 CLEARLY = 1.5  # times the other phase's rate: measurements are noisy, and a switch has its own cost
+# The next two rescue wide fits with a few huge rows, where rounds crawl.
+LONGEST_WAIT = 100  # epochs before a trial, however cheap they are: otherwise max_iter can end the fit
+HORIZON = 1000  # epochs: a rate that would need more counts as none, or they would use up max_iter
 
 # The columns that a fit reads.
 CENTRING_SAMPLE = 9  # rows, from which nearly constant columns are told

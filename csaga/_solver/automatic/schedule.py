@@ -84,7 +84,8 @@ class Schedule:
         left = forecast.to_go / (rate or settings.HOPED_PROGRESS / forecast.epoch)
         if _beats(self._rates[Phase.NEWTON], rate):
             return Reason.FASTER if left > min(newton.step, newton.trial) else None
-        done = math.inf if self._rates[Phase.EPOCHS] == 0 else self.meter.work - turn.began  # 0: they gained nothing
+        has_waited = turn.n_iterations >= settings.LONGEST_WAIT or self._rates[Phase.EPOCHS] == 0  # were hopeless
+        done = math.inf if has_waited else self.meter.work - turn.began
         if newton.factorises and self._rates[Phase.NEWTON] != 0:  # steps that gained nothing get only trials
             is_ripe = newton.n_steps == 1 or done >= newton.step  # epochs that cost a step will usually save one
             return Reason.FACTORISING if is_ripe and left > newton.n_steps * newton.step else None
@@ -113,7 +114,10 @@ class Schedule:
         return max(turn.progress, 0.0) / work if work else self._rates[turn.phase]
 
     def switch(self, reason: Reason, forecast: Forecast) -> None:
-        self._rates[self.turn.phase], now = self._rate(forecast), self.meter.work
+        rate, now = self._rate(forecast), self.meter.work
+        if self.turn.phase is Phase.EPOCHS and rate and forecast.to_go / rate > settings.HORIZON * forecast.epoch:
+            rate = 0.0
+        self._rates[self.turn.phase] = rate
         phase = Phase.NEWTON if self.turn.phase is Phase.EPOCHS else Phase.EPOCHS
         self.turn = Turn(phase, reason, began=now, lap_began=now, lap_ends=now + forecast.newton.trial)
 
