@@ -40,7 +40,7 @@ def _opened(results: Parcel, is_single: bool = True, size: int = 0) -> Held:
     return Held(results.open(), is_single, size)
 
 
-class _Gap:
+class _Blank:
     """Stands for a Spread, in what travels."""
 
 
@@ -54,7 +54,7 @@ class _Place(NamedTuple):
 @dataclass(frozen=True)
 class _Call:
     parcel: Parcel  # the operation and its arguments
-    inputs: list["_Remote"]  # for the gaps among those
+    inputs: list["_Remote"]  # for the blanks among those
 
 
 @dataclass(eq=False)
@@ -118,10 +118,10 @@ class ClusterHome(Home):
         tasks, first, asked = self._start(call, operation in self._only_sums)
         summaries, are_single, workers = zip(*(answer.open() for answer in self.gather(asked)), strict=True)
         self._settle(list(workers))
-        if _Gap not in map(type, summaries[0]):
+        if _Blank not in map(type, summaries[0]):
             self._only_sums.add(operation)
         results = [
-            self.spread_of(tasks, first + k) if isinstance(values[0], _Gap) else total(values)
+            self.spread_of(tasks, first + k) if isinstance(values[0], _Blank) else total(values)
             for k, values in enumerate(zip(*summaries, strict=True))
         ]
         return results[0] if are_single[0] else tuple(results)
@@ -162,7 +162,7 @@ class ClusterHome(Home):
 
 
 def _call(operation: Operation, arguments: Sequence[Any]) -> _Call:
-    parcel = Parcel((operation, [_Gap() if isinstance(given, Spread) else given for given in arguments]))
+    parcel = Parcel((operation, [_Blank() if isinstance(given, Spread) else given for given in arguments]))
     return _Call(parcel, [given.parts[0] for given in arguments if isinstance(given, Spread)])
 
 
@@ -171,7 +171,7 @@ def _run(steps: list[tuple[Parcel, list[_Place]]], *held: Held) -> Held:
     for parcel, places in steps:
         operation, arguments = parcel.open()
         inputs = iter([(results if task is None else held[task].results)[position] for task, position in places])
-        arguments = [next(inputs) if isinstance(given, _Gap) else given for given in arguments]
+        arguments = [next(inputs) if isinstance(given, _Blank) else given for given in arguments]
         n_threads = min(distributed.get_worker().state.nthreads, len(arguments[0].parts))
         with serial_blas(), np.errstate(all="ignore"):
             found = (ThreadHome(n_threads) if n_threads > 1 else Home()).map(operation, arguments)
@@ -182,7 +182,7 @@ def _run(steps: list[tuple[Parcel, list[_Place]]], *held: Held) -> Held:
 
 def _summary(held: Held, first: int) -> Parcel:
     """Also says which worker now has the group."""
-    sums = [_Gap() if isinstance(result, Spread) else result for result in held.results[first:]]
+    sums = [_Blank() if isinstance(result, Spread) else result for result in held.results[first:]]
     return Parcel((sums, held.is_single, distributed.get_worker().address))
 
 

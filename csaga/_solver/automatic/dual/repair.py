@@ -79,10 +79,10 @@ def repaired(at: Evaluation, dual: Spread, gradient: Array, tol: float) -> tuple
     first, room = problem.shards.map(_room, dual)
     totals = None if problem.data.n_shards == 1 else problem.shards.map(_curvatures_at, room, places, outputs)
     near = own.take(places * problem.n_outputs + outputs, problem.shape)
-    low, (storage, _lease) = np.where(near.lower == 0, -np.inf, -near.high), lease_columns(problem, places)
-    is_centred = (
-        problem.penalty.fit_intercept and problem.n_outputs == 1
-    )  # a softmax's move would unbalance every class
+    low = np.where(near.lower == 0, -np.inf, -near.high)
+    storage, _lease = lease_columns(problem, places)
+    # A softmax's move would unbalance every class.
+    is_centred = problem.penalty.fit_intercept and problem.n_outputs == 1
     limits = np.array([gradient[places, outputs], low, near.high])
     job = _Job(places, outputs, limits, float(gradient[-1, 0]), totals, problem.data.n_rows, is_centred, storage)
     dual, n_sweeps = problem.shards.map(_repair, first, room, job, gap, allowed)

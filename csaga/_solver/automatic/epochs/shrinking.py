@@ -34,7 +34,7 @@ def rows_within_slack(
 
 
 def curved_rows(shard: Shard, rows: Array | None, table: Array, step: float) -> Array | None:
-    """Those that are not nearly flat. It pays only if the epoch is run more than once."""
+    """Those that are not nearly flat. Only a cluster's rounds use it, since they may repeat their epoch."""
     return _among(rows, step * activities(shard.view, table, shard.design.squared_norms) > settings.ROUND_FLAT)
 
 
