@@ -19,5 +19,5 @@ class Columns:
 
 def sweep(shards: list[Columns], order: Array, point: Array, model: Array, inverse_n: float) -> tuple[int, float]: ...
 def relax(
-    shards: list[Columns], order: Array, table: Array, imbalance: float, inverse_n: float, overshoot: float
+    columns: Columns, order: Array, table: Array, imbalance: float, inverse_n: float, overshoot: float
 ) -> None: ...

@@ -232,7 +232,7 @@ def sweep(list shards, order, point, model, double inverse_n):
     return flips, progress
 
 
-def relax(list shards, order, table, double imbalance, double inverse_n, double overshoot):
+def relax(Columns columns not None, order, table, double imbalance, double inverse_n, double overshoot):
     """Move the margins along each column of `order` in turn, until minus its gradient is within its bounds.
 
     `table` has rows for the first gradient, the two bounds, the diagonal, the gradient as the sweep met it, and the
@@ -242,8 +242,8 @@ def relax(list shards, order, table, double imbalance, double inverse_n, double 
     `imbalance` is the intercept's gradient. A column counts as it will be once the intercept has had its turn, which
     is to say centred: otherwise a common column and the intercept would undo each other's moves.
     """
-    cdef Parts parts = Parts(shards)
-    cdef int64_t k, e, size = parts.size, count = len(order)
+    cdef Part* part = &columns.part
+    cdef int64_t k, e, size = columns.size, count = len(order)
     cdef const int64_t* which = integers(order)
     cdef double* first = doubles(table)
     cdef const double* low = first + size
@@ -256,10 +256,10 @@ def relax(list shards, order, table, double imbalance, double inverse_n, double 
     with nogil:
         for k in range(count):
             e = which[k]
-            met[e] = first[e] + parts.slope(e) * inverse_n - imbalance * centres[e]
+            met[e] = first[e] + slope_of(part, e) * inverse_n - imbalance * centres[e]
             excess = shrink(-met[e], low[e], high[e])
             if excess != 0 and diagonal[e] > 0:
                 length = excess + copysign(smaller((overshoot - 1) * fabs(excess), (high[e] - low[e]) / 2), excess)
-                parts.move(e, length / diagonal[e])
+                move(part, e, length / diagonal[e])
                 imbalance += length / diagonal[e] * sums[e]
     poll()

@@ -77,7 +77,9 @@ def repaired(at: Evaluation, dual: Spread, gradient: Array, tol: float) -> tuple
         return dual, 0.0
 
     first, room = problem.shards.map(_room, dual)
-    totals = None if problem.data.n_shards == 1 else problem.shards.map(_curvatures_at, room, places, outputs)
+    curvatures = totals = None
+    if problem.data.n_shards > 1:
+        curvatures, totals = problem.shards.map(_curvatures_at, room, places, outputs)
     near = own.take(places * problem.n_outputs + outputs, problem.shape)
     low = np.where(near.lower == 0, -np.inf, -near.high)
     storage, _lease = lease_columns(problem, places)
@@ -85,13 +87,16 @@ def repaired(at: Evaluation, dual: Spread, gradient: Array, tol: float) -> tuple
     is_centred = problem.penalty.fit_intercept and problem.n_outputs == 1
     limits = np.array([gradient[places, outputs], low, near.high])
     job = _Job(places, outputs, limits, float(gradient[-1, 0]), totals, problem.data.n_rows, is_centred, storage)
-    dual, n_sweeps = problem.shards.map(_repair, first, room, job, gap, allowed)
+    dual, n_sweeps = problem.shards.map(_repair, first, room, curvatures, job, gap, allowed)
     return dual, costs.repair(problem, n_sweeps / problem.data.n_shards)
 
 
-def _repair(shard: Shard, first: Array, room: Array, job: _Job, gap: _Gap, allowed: float) -> tuple[Kept, float]:
+def _repair(
+    shard: Shard, first: Array, room: Array, curvatures: Array | None, job: _Job, gap: _Gap, allowed: float
+) -> tuple[Kept, float]:
     """It foresees the gap as if the other shards fared as this one does."""
-    relaxation, best, least = Relaxation(shard, first, room, job), first, gap.whole
+    shares = np.ones(len(job.places)) if job.totals is None else curvatures / np.maximum(job.totals, 1e-300)
+    relaxation, best, least = Relaxation(shard, first, room, shares, job), first, gap.whole
     others = gap.floor - passes.conjugates(shard.view, first, 1.0) / len(first)
     for overshoot in settings.OVERSHOOTS:
         worst = relaxation.sweep(overshoot)
@@ -107,15 +112,12 @@ def _repair(shard: Shard, first: Array, room: Array, job: _Job, gap: _Gap, allow
 class Relaxation:
     """Of one shard."""
 
-    def __init__(self, shard: Shard, first: Array, room: Array, job: _Job) -> None:
+    def __init__(self, shard: Shard, first: Array, room: Array, shares: Array, job: _Job) -> None:
         self._shard, self._first, self._room, self._n_rows = shard, first, room, job.n_rows
         self._rng, places = np.random.default_rng(0), job.places
         self._columns = weighted_columns(shard, room, places, job.outputs, job.storage)
         sums, squares = self._columns.moments / job.n_rows
         is_coefficient = places < shard.design.shape[1]
-        shares = np.ones(len(places))
-        if job.totals is not None:
-            shares = _curvatures_at(shard, room, places, job.outputs) / np.maximum(job.totals, 1e-300)
         self._n_coefficients, self._imbalance = np.count_nonzero(is_coefficient), job.imbalance * shares[-1]
         self._sizes, self.n_sweeps = np.append(shard.design.counts, len(first))[places] * 1.0, 0.0
         self._sizes /= max(self._sizes.sum(), 1)
@@ -138,7 +140,7 @@ class Relaxation:
     def _relax(self, coefficients: Array, overshoot: float) -> Array:
         _, low, high, _, met, _, _ = self._packed
         order = np.append(self._rng.permutation(coefficients), np.arange(self._n_coefficients, len(met)))
-        by_columns.relax([self._columns], order, self._packed, self._imbalance, 1 / self._n_rows, overshoot)
+        by_columns.relax(self._columns, order, self._packed, self._imbalance, 1 / self._n_rows, overshoot)
         self._imbalance, self.n_sweeps = 0.0, self.n_sweeps + self._sizes[order].sum()
         return np.abs(met + np.clip(-met, low, high)) / np.where(high > 0, high, np.inf)
 
@@ -156,6 +158,7 @@ def _room(shard: Shard, dual: Array) -> tuple[Kept, Kept]:
     return Kept(dual), Kept(room * (room >= settings.REPAIR_FLAT * room.mean()))
 
 
-def _curvatures_at(shard: Shard, room: Array, places: Array, outputs: Array) -> Array:
-    """How far a shard can move each coefficient's gradient, and so its share."""
-    return by_rows.moments(shard.view, diagonals(room))[places, 1, outputs]
+def _curvatures_at(shard: Shard, room: Array, places: Array, outputs: Array) -> tuple[Kept, Array]:
+    """How far a shard can move each coefficient's gradient, and so its share. One copy stays, and one is summed."""
+    curvatures = by_rows.moments(shard.view, diagonals(room))[places, 1, outputs]
+    return Kept(curvatures), curvatures.copy()
