@@ -1,5 +1,6 @@
 """Turns a Dask array of row blocks into shards, on the workers that hold the blocks."""
 
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -43,7 +44,9 @@ def _outside_the_pool() -> Iterator[None]:
 class _Worker:
     address: str
     n_threads: int
-    memory: float
+    memory: float  # its own limit
+    host: str
+    host_memory: float
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ def cluster_data(X: Any, order: Any, random_state: Any, max_copy_bytes: float | 
 
     is_dense = all(each.is_dense for each in used.values())
     size = copy_bytes((sum(sizes), X.shape[1]), sum(entries), is_dense, all(each.fits_single for each in used.values()))
-    budget = Budget(max_copy_bytes, sum(each.n_bytes for each in facts), sum(worker.memory for worker in workers))
+    budget = Budget(max_copy_bytes, sum(each.n_bytes for each in facts), _memory_of(workers))
     is_dealt = len(used) > 1 and budget.allows(size)
     n_threads = min(worker.n_threads for worker in workers)
     layout = dealt(held, sizes, entries, n_threads, seed) if is_dealt else as_stored(held, sizes)
@@ -142,6 +145,12 @@ def cluster_data(X: Any, order: Any, random_state: Any, max_copy_bytes: float | 
         width=X.shape[1],
         leases=(budget.lease(size * is_dealt),),
     )
+
+
+def _memory_of(workers: list[_Worker]) -> float:
+    """Workers on one machine share its memory, whatever limits they were given."""
+    hosts = {worker.host: worker.host_memory for worker in workers}
+    return sum(min(memory, sum(w.memory for w in workers if w.host == host)) for host, memory in hosts.items())
 
 
 def _client() -> Any:
@@ -176,10 +185,11 @@ def _naming(number: int) -> Iterator[None]:
 @quietly()
 def _facts(number: int, block: Any, width: int, is_on_worker: bool) -> _Facts:
     """Also checks the block."""
-    worker = _Worker("", 1, memory_limit())
+    worker = _Worker("", 1, inf, socket.gethostname(), memory_limit())
     if is_on_worker:
         own = distributed.get_worker()
-        worker = _Worker(own.address, own.state.nthreads, min(own.memory_manager.memory_limit or inf, worker.memory))
+        limit = own.memory_manager.memory_limit or inf
+        worker = replace(worker, address=own.address, n_threads=own.state.nthreads, memory=limit)
     with _naming(number):
         if not (sp.issparse(block) or isinstance(block, np.ndarray)):
             raise TypeError(f"X's blocks must be SciPy sparse matrices or NumPy arrays; got {type(block).__name__}")
