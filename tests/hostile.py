@@ -28,7 +28,7 @@ KINDS = ["scaled", "constant", "constant but one", "equal", "one-hot", "cell", "
 def make(seed):
     """Returns X, y, solve's keywords, and the kinds that were mixed in."""
     rng = np.random.default_rng(seed)
-    loss = LOSSES[seed % len(LOSSES)]
+    loss = LOSSES[(seed if seed < 4000 else seed // 3) % len(LOSSES)]
     if seed >= 2000 and rng.random() < 0.5:
         loss = str(rng.choice(LATER_LOSSES))
     has_huge_targets, is_unpenalised = seed >= 4000 and seed % 3 != 0, seed >= 4000 and seed % 3 != 1
@@ -341,8 +341,8 @@ def trial(seed, tol=1e-6):
         floor = 1e-20
         if options["loss"] in OF_RESIDUALS:
             floor *= (reference.weight * reference.losses(0 * reference.y, 0)[0]).sum()
-            if options["alpha"] == 0 and options["loss"] in KINKED:
-                floor *= 1e10
+        if options["alpha"] == 0 and options["loss"] in KINKED:
+            floor *= 1e12
         assert (reference.walls(point[:-1]) >= 0).all()
         value = reference.exact(decimals(np.atleast_2d(result.coef).T), decimals(np.atleast_1d(result.intercept)))
         least = min(value, *map(reference.exact_at, reference.candidates(point)))

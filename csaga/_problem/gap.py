@@ -15,7 +15,7 @@ from csaga._problem.sifting import Summary
 from csaga._problem.spread import Spread
 
 NO_BOUND = Bound(0.0)  # no objective is negative
-_ZERO_OBJECTIVE, _EXACT_FIT = 1e-20, 1e-10  # as shares of the loss's scale
+_ZERO_OBJECTIVE, _EXACT_FIT, _ZERO_AT_A_KINK = 1e-20, 1e-10, 1e-8  # as shares of the loss's scale
 _RUNNING_ROUNDING = 1e-11  # the relative error of a sum of some billions of terms
 _NEGLIGIBLE = 1 / 30  # of the gap: an allowance above this is worth a pass to avoid
 
@@ -89,13 +89,23 @@ def relative_gap(at: Evaluation, bound: float) -> float:
     return duality.relative_gap(at.objective, min(bound, at.objective) - _rounding(at), _zero(at.problem))
 
 
+def is_about_zero(at: Evaluation) -> bool:
+    return at.objective < _zero(at.problem)
+
+
+def is_left_to_rounding(checked: Checked, tol: float) -> bool:
+    """Whether the objective is within its own rounding of the bound, and not even a perfect bound would meet `tol`."""
+    at = checked.at
+    return checked.objective - checked.bound.value <= _rounding(at) and gap_to(at, at.objective) > tol
+
+
 def _zero(problem: Problem) -> float:
     """An objective below this is measured against it instead, so that an optimum of zero can converge."""
     loss = problem.loss
     if problem.penalty.alpha > 0:
         return _ZERO_OBJECTIVE * _scale(problem)
-    if loss.is_of_residual and not loss.is_smooth:  # an exact fit leaves the residuals' rounding, and not its square
-        return _EXACT_FIT * _scale(problem)
+    if not loss.is_smooth:  # an exact fit leaves the margins' rounding, and not its square
+        return _ZERO_AT_A_KINK * _scale(problem)
     return _ZERO_OBJECTIVE * _scale(problem) if loss.reaches_zero else 0.0
 
 
@@ -118,8 +128,8 @@ def _rounding(at: Evaluation) -> float:
 
 
 def _is_exactly_zero(at: Evaluation) -> bool:
-    """Weights that bring every residual within epsilon may have done so only by rounding."""
-    return at.objective == 0 and not (at.problem.loss.dead and at.point[:-1].any())
+    """Weights that bring every row's loss to zero may have done so only by rounding."""
+    return at.objective == 0 and not at.point[:-1].any()
 
 
 def intercept_rounding(at: Evaluation) -> float:

@@ -20,14 +20,16 @@ _RANK_CUT = 3e-15  # singular values below this share of the largest are roundin
 _SUM_ROUNDING = 1e-12  # of a sum, as a share of its terms' sizes
 _SHIFT_ROUNDING = 3e-15  # of a correction, as a share of the dual point's norm
 _NEAR_THE_END = 1e-8  # of an entry's range
+_PRESSING = 1e-3  # a sum, as a share of its terms' sizes
 _CORRECTIONS = 4
+Pinned = tuple[Spread, Array, float]
 
 
 def fits_budget(problem: Problem, n_pinned: int) -> bool:
     return n_pinned * problem.n_outputs <= _MOST_COEFFICIENTS and n_pinned * problem.data.n_rows <= _LARGEST_BLOCK
 
 
-def pin(problem: Problem, point: Array, guess: Spread, columns: Array) -> tuple[Spread, Array, float] | None:
+def pin(problem: Problem, point: Array, guess: Spread, columns: Array) -> Pinned | None:
     """The dual point, its gradient with the pinned columns' errors taken out, and the charge for those. Or None."""
     n_rows, shards = problem.data.n_rows, problem.shards
     places = np.append(columns, problem.data.n_columns) if problem.penalty.fit_intercept else columns
@@ -56,7 +58,21 @@ def pin(problem: Problem, point: Array, guess: Spread, columns: Array) -> tuple[
             # A level with one row needs an exact zero, but a huge row may need a tiny entry: first keep it.
             floor = _SHIFT_ROUNDING * (correction >= _CORRECTIONS // 2)
             dual = shards.map(_shifted, dual, white, room, (inverse @ error.ravel()).reshape(error.shape), floor)
-    return None
+    return _pin_the_rest(problem, point, guess, columns, np.sign(wanted) * (np.abs(wanted) > _PRESSING * sizes))
+
+
+def _pin_the_rest(problem: Problem, point: Array, guess: Spread, columns: Array, pressures: Array) -> Pinned | None:
+    """A column that presses hard on its bound needs no pinning, and the rounding of its large sums can spoil the rest.
+
+    `pressures` has the signs of such gradients, and zeros for the others.
+    """
+    is_pressing = pressures[: len(columns)].all(axis=1)
+    if is_pressing.all() or not is_pressing.any():
+        return None
+    found = pin(problem, point, guess, columns[~is_pressing])
+    if found is None or (found[1][columns[is_pressing]] * pressures[: len(columns)][is_pressing] <= 0).any():
+        return None
+    return found
 
 
 def _wanted(problem: Problem, point: Array, places: Array, gradient: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from csaga._base import checks
 from csaga._problem.evaluation import Evaluation
 from csaga._problem.free_columns import has_no_optimum
-from csaga._problem.gap import intercept_rounding
+from csaga._problem.gap import intercept_rounding, is_about_zero
 from csaga._problem.outliers import outlying_rows
 from csaga._problem.problem import Problem, Shard
 from csaga._solver.options import Options
@@ -17,6 +17,7 @@ from csaga._solver.runner import Solver
 
 _CANCELLING = 1e4  # a column's terms this many times the margins' size lose the digits that a proof needs
 _ROUNDING_GAP = 1e-12  # a gap this small needs no column to explain it
+_EXACT_FIT_GAP = 1e-4  # nor does this, where it is measured against a floor instead of the objective
 _NAMED_ROWS = 5
 _STUCK = "Neither epochs nor Newton steps gain any more, so the model may be poor. Rescale X, or raise alpha."
 
@@ -82,7 +83,7 @@ def _rounding(result: Result, answer: Evaluation, options: Options) -> str:
     problem, data = answer.problem, answer.problem.data
     reachable = f"tol={10.0 ** math.ceil(math.log10(2 * result.gap)):g}" if result.gap < 0.05 else None
     otherwise = f", or use {reachable}." if reachable else "."
-    if result.gap < _ROUNDING_GAP:
+    if result.gap < (_EXACT_FIT_GAP if is_about_zero(answer) else _ROUNDING_GAP):
         return f"Rounding hides a gap this small: use {reachable}."
     is_intercept = intercept_rounding(answer) > options.tol * answer.objective / 4
     centres = np.zeros(data.n_columns) if data.scaled_centre is None else np.abs(data.scaled_centre)

@@ -13,7 +13,7 @@ import numpy as np
 
 from csaga._base.types import Array
 from csaga._problem.evaluation import evaluate
-from csaga._problem.gap import Checked, better, retargeted, with_bound
+from csaga._problem.gap import Checked, better, is_left_to_rounding, retargeted, with_bound
 from csaga._problem.loss import Loss
 from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Kept, Spread
@@ -40,7 +40,7 @@ class AugmentedLagrangian(Automatic):
         width = widest if dual is None else min(max(math.sqrt(self._best.gap), narrowest_first), widest)
         n_idle, self.is_stalled = 0, False
 
-        while not (monitor.is_over or _is_met(self._best, self._tol) or self.is_stalled):
+        while not (monitor.is_over or _is_final(self._best, self._tol) or self.is_stalled):
             self._is_smoothing, gap_before = True, self._best.gap
             self._unsmoothed.release()
             driver = self._subproblem(point, dual, width)
@@ -54,6 +54,8 @@ class AugmentedLagrangian(Automatic):
                 self.is_stalled = n_idle >= settings.SUBPROBLEM_PATIENCE
                 if self._best.gap * settings.NARROWING > gap_before:
                     width = max(width / settings.NARROWING, narrowest)
+        if self._tol > 0 and is_left_to_rounding(self._best, self._tol):
+            self.is_stalled = self.is_at_rounding = True
         return self.check()
 
     def _run(self, driver: Driver, observer: Observer) -> Checked:
@@ -103,11 +105,11 @@ class _SubproblemObserver(Observer):
     def __init__(self, monitor: Observer, best: Checked, tol: float) -> None:
         self._monitor, self.best, self._tol = monitor, best, tol
         self._most_iterations = settings.INNER_EPOCHS if tol == 0 else math.inf
-        self.n_iter = 0
+        self.n_iter, self._is_final = 0, False
 
     @property
     def is_over(self) -> bool:
-        return self._monitor.is_over or _is_met(self.best, self._tol) or self.n_iter >= self._most_iterations
+        return self._monitor.is_over or self._is_final or self.n_iter >= self._most_iterations
 
     @property
     def needs_check(self) -> bool:
@@ -129,10 +131,11 @@ class _SubproblemObserver(Observer):
         self.best = with_bound(
             at if at.objective <= best.objective else best.at, better(bound, best.bound), bound.gradient
         )
+        self._is_final = _is_final(self.best, self._tol)
 
 
-def _is_met(checked: Checked, tol: float) -> bool:
-    return tol > 0 and checked.gap <= tol
+def _is_final(checked: Checked, tol: float) -> bool:
+    return tol > 0 and (checked.gap <= tol or is_left_to_rounding(checked, tol))
 
 
 def _centred(shard: Shard, loss: Loss, dual: Array | None, width: float) -> Kept:
