@@ -31,14 +31,15 @@ _FITS = {"L2, C=1": (0, 1.0), "L1, C=0.1": (1, 0.1)}  # l1_ratio and C
 _PEER_PASSES = (1, 2, 4)
 
 
-def disk() -> str:
+def disk() -> tuple[str, list[float]]:
     X, y = load("tib_text")
     order = np.random.default_rng(0).permutation(len(y))
     test, train = order[: len(y) // 10], order[len(y) // 10 :]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_texts(X[train], y[train], folder)
-        return "\n".join([commands(folder, X.shape[1]), beside_vowpal_wabbit(folder, X[test] * _KEPT, y[test])])
+        table, speeds = commands(folder, X.shape[1])
+        return f"{table}\n{beside_vowpal_wabbit(folder, X[test] * _KEPT, y[test])}", speeds
 
 
 def _text(X: Any, y: Any) -> bytes:
@@ -76,8 +77,8 @@ def _command(*arguments: Any) -> tuple[float, dict[str, Any]]:
     return time.perf_counter() - began, json.loads(report)
 
 
-def commands(folder: Path, width: int) -> str:
-    """Each starts with a cold page cache."""
+def commands(folder: Path, width: int) -> tuple[str, list[float]]:
+    """Each starts with a cold page cache. Also returns the fits' speeds over those in memory."""
     texts, pack = sorted(folder.glob("*.svm")), folder / "pack"
     _evict(*texts)
     packing, report = _command("pack", *texts, "-o", pack, "--n-features", width)
@@ -86,6 +87,7 @@ def commands(folder: Path, width: int) -> str:
     X, y = csaga.load_libsvm(texts, n_features=width)
     reading = time.perf_counter() - began
     rows = [[f"pack {report['bytes'] / 1e9:.1f} GB", f"{packing:.0f}", f"{reading:.0f} to read the text", ""]]
+    speeds = []
     for name, (ratio, cost) in _FITS.items():
         began = time.perf_counter()
         fit = csaga.solve(X, y, alpha=1 / (cost * len(y)), l1_ratio=ratio, tol=TARGET, order="reshuffle")
@@ -97,7 +99,8 @@ def commands(folder: Path, width: int) -> str:
             raise SystemExit("a csaga fit fell short of its tolerance")
         difference = abs(report["objective"] / fit.objective - 1)
         rows.append([f"train, {name}", f"{taken:.0f}", f"{in_memory:.0f} to fit", f"{difference:.0e}"])
-    return markdown(["command", "seconds", "in memory", "objectives differ by"], rows)
+        speeds.append(in_memory / taken)
+    return markdown(["command", "seconds", "in memory", "objectives differ by"], rows), speeds
 
 
 def _bytes_read() -> int:

@@ -32,14 +32,15 @@ def _jobs(X: Any, y: Any) -> dict[str, Any]:
     }
 
 
-def growth() -> str:
+def growth() -> tuple[str, list[float]]:
     costs: dict[str, list[float]] = {}
     for count in _COPIES:
         X, y = down_the_diagonal(*load("imdb"), count)
         for name, job in _jobs(X, y).items():
             costs.setdefault(name, []).append(1e9 * seconds(proved(job)) / X.nnz)
     rows = [[name, f"{small:.0f}", f"{large:.0f}", f"{large / small:.2f}"] for name, (small, large) in costs.items()]
-    return markdown(["nanoseconds for an entry", "46 million", "190 million", "ratio"], rows)
+    speeds = [small / large for small, large in costs.values()]
+    return markdown(["nanoseconds for an entry", "46 million", "190 million", "ratio"], rows), speeds
 
 
 def mapping() -> str:

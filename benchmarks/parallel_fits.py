@@ -97,7 +97,7 @@ def large_workers() -> Iterator[Contest]:
         yield hold("Two workers", "imdb, L2", fits, peers, problem.error(1e-8), repeats=3, longest=60)
 
 
-def workers() -> str:
+def workers() -> tuple[str, list[float]]:
     """Beside one thread, with the rows as stored, in eight blocks that the two workers hold already."""
     import dask.array as da
     from distributed import wait
@@ -132,7 +132,8 @@ def workers() -> str:
             speeds.append(times["one"] / times["two"])
             rows.append([title, f"{times['one']:.1f}", f"{times['two']:.1f}", f"{speeds[-1]:.2f}", *messages])
     rows.append(["geometric mean", "", "", f"{geometric_mean(speeds):.2f}", "", "", ""])
-    return markdown(["seconds", "one thread", "two workers", "speed", "iterations", "trips each", "MB each"], rows)
+    header = ["seconds", "one thread", "two workers", "speed", "iterations", "trips each", "MB each"]
+    return markdown(header, rows), speeds
 
 
 def rounds() -> str:
