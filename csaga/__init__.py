@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from csaga._io.libsvm import load_libsvm
     from csaga._io.pack import load_packed, pack_libsvm
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "CSAGAClassifier",
     "CSAGARegressor",

@@ -1,10 +1,23 @@
 import functools
 import os
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pytest
 from sklearn.datasets import load_svmlight_file
+
+QUICK_STRIDE = 11  # a prime, so that the quick cases vary each parameter, unless it has a multiple of 11 values
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        if item.get_closest_marker("mostly_slow") and not item.get_closest_marker("slow"):
+            if seen[item.function] % QUICK_STRIDE:
+                item.add_marker(pytest.mark.slow)
+            seen[item.function] += 1
 
 
 @pytest.fixture(scope="session")

@@ -84,6 +84,19 @@ def newer_models():
     }
 
 
+def newest_models():
+    """From version 0.4 on."""
+    coded = np.r_[99999999.0, TARGET[1:]]
+    return {
+        "no-copies": (csaga.SAGAClassifier(alpha=0.01, l1_ratio=1, max_copy_bytes=0, tol=1e-8), CLASSES),
+        "plain-median": (csaga.SAGARegressor(loss="quantile", alpha=0, tol=1e-6), coded),
+    }
+
+
+def all_models():
+    return saved_models() | newer_models() | newest_models()
+
+
 def saved_objects():
     return {
         "classifier": csaga.SAGAClassifier(alpha=0.01, class_weight="balanced").fit(X, CLASSES),
@@ -101,7 +114,7 @@ if __name__ == "__main__":
     joblib.dump(saved_objects()["warm"], folder / "warm.joblib")
     (folder / "cython-api.json").write_text(json.dumps(cython_interface(), indent=1) + "\n")
     predictions = {}
-    for name, (model, y) in (saved_models() | newer_models()).items():
+    for name, (model, y) in all_models().items():
         csaga.save_model(model.fit(X, y), folder / f"{name}.csaga")
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(model))
         predictions[name] = model.predict(X).tolist()

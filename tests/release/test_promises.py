@@ -16,9 +16,11 @@ from release.record import (
     FIXED_STEP,
     TARGET,
     X,
+    all_models,
     cython_interface,
     interface,
     newer_models,
+    newest_models,
     saved_models,
     saved_objects,
 )
@@ -28,6 +30,7 @@ from sklearn.model_selection import check_cv
 import csaga
 
 RELEASES = sorted(Path(__file__).parent.glob("[0-9]*"))
+UP_TO_0_3 = ("0.1", "0.2", "0.3")
 pytestmark = [pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")]
 
 
@@ -67,7 +70,7 @@ def test_a_warm_start_resumes_its_table(folder, name):
 def test_a_result_prints_and_resumes_its_table(folder):
     old = load(folder / "result.pickle")
     assert "n_iter=5" in repr(old) and old.history["epoch"].tolist() == [5]
-    assert len(old.trace) == (0 if folder.name in ("0.1", "0.2", "0.3") else 5) and "gap" in old.trace.dtype.names
+    assert len(old.trace) == (0 if folder.name in UP_TO_0_3 else 5) and "gap" in old.trace.dtype.names
     whole = csaga.solve(X, TARGET, loss="huber", **{**FIXED_STEP, "max_iter": 10})
     for start in (old, pickle.loads(pickle.dumps(old))):
         assert_allclose(csaga.solve(X, TARGET, loss="huber", init=start, **FIXED_STEP).coef, whole.coef, atol=1e-13)
@@ -75,16 +78,21 @@ def test_a_result_prints_and_resumes_its_table(folder):
 
 @pytest.mark.parametrize(
     ("folder", "name"),
-    [*product(RELEASES[1:], saved_models()), *product(RELEASES[2:], newer_models())],
+    [
+        *product(RELEASES[1:], saved_models()),
+        *product(RELEASES[2:], newer_models()),
+        *product(RELEASES[3:], newest_models()),
+    ],
     ids=lambda value: getattr(value, "name", value),
 )
 @pytest.mark.parametrize("suffix", ["csaga", "pickle"])
+@pytest.mark.filterwarnings("ignore:The best alpha")
 def test_a_saved_model_opens_whole(folder, name, suffix):
-    old, (new, y) = load(folder / f"{name}.{suffix}"), (saved_models() | newer_models())[name]
+    old, (new, y) = load(folder / f"{name}.{suffix}"), all_models()[name]
     predictions = load(folder / "predictions.json")[name]
     assert old.predict(X).tolist() == (pytest.approx(predictions) if "Regressor" in repr(old) else predictions)
     assert_equal(old.get_params(), new.get_params())
-    if hasattr(new, "cv"):  # up to 0.3, a number of folds took the rows in their order
+    if hasattr(new, "cv") and folder.name in UP_TO_0_3:  # a number of folds then took the rows in their order
         new.cv = check_cv(new.cv, y, classifier=is_classifier(new))
     new.fit(X, y)
     assert sp.issparse(old.coef_) == sp.issparse(new.coef_)
