@@ -23,6 +23,7 @@ def run_with_broken(names, error, folder, *arguments):
 
 @pytest.mark.parametrize("error", ["ImportError", pytest.param("AttributeError", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", USES)
+@pytest.mark.mostly_slow
 def test_the_error_shows_its_cause(name, error, tmp_path):
     done = run_with_broken([name], error, tmp_path, "-c", f"import csaga, csaga._paper.plots; {USES[name]}")
     last = done.stderr.splitlines()[-1]

@@ -224,6 +224,7 @@ def test_counts_with_exposure(run):
     assert "trained with --offset or --exposure" in run("predict model claims").err
 
 
+@pytest.mark.slow
 def test_cross_validation(run):
     X, y = csaga.datasets.make_text_classification(400, 200, n_classes=3, label_noise=0.2)
     dump_svmlight_file(X, y, "text")

@@ -45,6 +45,7 @@ WEIGHTS = {"": None, "-w1 5": {1: 5}, "-w1 5 -w2 0.5": {1: 5, 2: 0.5}, "-w1 2 -w
 
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.mostly_slow
 def test_solvers_costs_and_class_weights(data, solver, weights):
     coef, _ = theirs(data, f"-s {solver} -c 0.1 {weights}")
     if solver == 3:  # it stops after 300 epochs, short of the optimum. scikit-learn's build of it can go on.

@@ -53,6 +53,7 @@ def test_groups_are_never_ignored_in_silence():
 
 @pytest.mark.parametrize("loss", ["quantile", "huber", "epsilon_insensitive"])
 @pytest.mark.parametrize(("l1_ratio", "n_codes"), [(0, 1), pytest.param(1, 10, marks=pytest.mark.slow)])
+@pytest.mark.mostly_slow
 def test_an_outliers_size_does_not_matter_to_a_search(loss, l1_ratio, n_codes):
     rng = np.random.default_rng(1)
     X = rng.normal(size=(5200, 100))
@@ -71,6 +72,7 @@ def test_an_outliers_size_does_not_matter_to_a_search(loss, l1_ratio, n_codes):
     ("loss", "scoring"),
     [("poisson", None), ("poisson", "neg_mean_poisson_deviance"), ("tweedie", None), ("log_loss", "neg_log_loss")],
 )
+@pytest.mark.mostly_slow
 def test_a_free_level_whose_only_event_is_held_out_does_not_decide(loss, scoring):
     rng = np.random.default_rng(1)
     site, Z = np.arange(600) % 40, rng.normal(size=(600, 10))

@@ -58,6 +58,7 @@ def test_scikit_learn_checks_at_the_defaults_and_on_longer_searches(estimator, c
         ),
     ],
 )
+@pytest.mark.mostly_slow
 def test_fold_scores_equal_grid_searchs(kinds, y, options, scoring, cv):
     groups, options = np.arange(900) % 7 if isinstance(cv, GroupKFold) else None, {"tol": 1e-9, **options}
     ours = kinds[0](alphas=ALPHAS[::-1], cv=cv, scoring=scoring, **options).fit(X, y, groups=groups)

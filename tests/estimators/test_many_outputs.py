@@ -25,6 +25,7 @@ def panel_epochs(monkeypatch):
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("fit_intercept", [False, True])
 @pytest.mark.parametrize("convert", [sp.csr_array, lambda rows: rows.toarray().astype("f4")], ids=["sparse", "dense"])
+@pytest.mark.mostly_slow
 def test_each_gap_bounds_its_own_error(loss, fit_intercept, convert, panel_epochs):
     rows, weight, is_regression = convert(X), 1.0 + np.arange(1500) % 3, loss in ("squared_error", "huber")
     options = {"loss": loss, "alpha": 5e-4, "fit_intercept": fit_intercept}

@@ -40,6 +40,7 @@ def forms(y):
 
 @pytest.mark.parametrize("weight", [None, WEIGHT, da.from_array(WEIGHT, 70)], ids=["none", "memory", "dask"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.mostly_slow
 def test_every_form_of_y_gets_the_same_score(case, weight):
     model, y, metric = CASES[case]
     expected = metric(y, model.fit(X, y).predict(X), sample_weight=None if weight is None else WEIGHT)

@@ -24,7 +24,7 @@ X, NOISE = np.random.default_rng(0).normal(size=(7000, 20)), np.random.default_r
 
 @pytest.mark.parametrize(
     "seed",
-    [3, 6, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 2, *range(7, 13), 14, *range(208, 216)))],
+    [3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 1, 2, 6, *range(7, 13), 14, *range(208, 216)))],
 )
 def test_it_chooses_as_well_as_an_exhaustive_grid(seed):
     assert search_study.excess(seed) <= 0.02
@@ -50,6 +50,7 @@ def test_a_flat_accuracy_does_not_choose_the_empty_model(simplest):
     assert_allclose(model.scores_, 1 - y[:2000].mean(), atol=0.01)
 
 
+@pytest.mark.slow
 def test_leave_one_out_chooses_as_the_lasso_does():
     rows, y, options = X[:30], 2 * X[:30, 0] + NOISE[:30], {"alphas": [3, 1, 0.3, 0.1, 0.01], "cv": LeaveOneOut()}
     model = SAGARegressorCV(l1_ratio=1, tol=1e-10, **options).fit(rows, y)

@@ -92,6 +92,7 @@ def test_only_the_seed_decides_the_shuffle_and_it_mixes_the_labels(sorted_file, 
     assert abs(np.corrcoef(rows, np.arange(len(rows)))[0, 1]) < 0.1 > abs(np.corrcoef(rows[1:], rows[:-1])[0, 1])
 
 
+@pytest.mark.slow
 def test_its_memory_is_a_small_part_of_x(sorted_file, monkeypatch):
     monkeypatch.setattr(text_source, "CHUNK_BYTES", 2**14)
     monkeypatch.setattr(shuffle, "_SMALLEST_RUN", 2**18)
@@ -182,6 +183,7 @@ def test_it_replaces_a_pack_and_nothing_else():
 
 
 @pytest.mark.parametrize("name", ["data.npy", "indices.npy", "indptr.npy", "rows.npy", "y.npy", "pack.json"])
+@pytest.mark.mostly_slow
 def test_any_damage_is_named_or_harmless(name):
     csaga.pack_libsvm(io.StringIO(TEXT), "pack")
     path, whole, expected = Path("pack", name), Path("pack", name).read_bytes(), csaga.load_libsvm(io.StringIO(TEXT))

@@ -71,6 +71,7 @@ def test_point_saga(loss, step, alpha):
 @pytest.mark.parametrize("decay", [0.0, 0.01, 0.4, 0.9, 1.0, 1.5, 1.98])
 @pytest.mark.parametrize("l1", [0.0, 1e-4, 0.01])
 @pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.mostly_slow
 def test_rare_features_under_any_decay(decay, l1, positive):
     """Covers h * l2 at and above 1, and at 0.4 an epoch with many folds."""
     for seed in range(4):

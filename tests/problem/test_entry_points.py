@@ -1,6 +1,7 @@
 """Whatever one entry point accepts, the others accept too, with the same answer and no warning from NumPy."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -80,34 +81,42 @@ ENTRY_POINTS = {
 }
 
 
-def assert_all_agree(given, plain=(X, Y, WEIGHT, OFFSET)):
-    for name, call in ENTRY_POINTS.items():
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The best alpha")
-            found, expected = call(*given), call(*plain)
-        assert_allclose(found, expected, rtol=1e-4, atol=1e-6, err_msg=name)
+def answers(*given):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The best alpha")
+        return {name: call(*given) for name, call in ENTRY_POINTS.items()}
+
+
+@cache
+def plain_answers(is_sparse):
+    """A search's grid depends on whether X is sparse."""
+    return answers(sp.csr_array(X) if is_sparse else X, Y, WEIGHT, OFFSET)
+
+
+def assert_all_agree(given, expected):
+    for name, found in answers(*given).items():
+        assert_allclose(found, expected[name], rtol=1e-4, atol=1e-6, err_msg=name)
         assert found.dtype == np.float64, name
 
 
 @pytest.mark.parametrize("kind", MATRICES)
 def test_each_kind_of_matrix(kind):
     given = MATRICES[kind](X)
-    plain = sp.csr_array(X) if sp.issparse(given) or "sparse" in kind else X  # a search's grid depends on which
-    assert_all_agree((given, Y, WEIGHT, OFFSET), (plain, Y, WEIGHT, OFFSET))
+    assert_all_agree((given, Y, WEIGHT, OFFSET), plain_answers(sp.issparse(given) or "sparse" in kind))
 
 
 @pytest.mark.parametrize("kind", VECTORS)
 def test_each_kind_of_vector(kind):
-    assert_all_agree((X, *map(VECTORS[kind], (Y, WEIGHT, OFFSET))))
+    assert_all_agree((X, *map(VECTORS[kind], (Y, WEIGHT, OFFSET))), plain_answers(False))
 
 
 def test_booleans():
     given = X > 50, Y > 40, WEIGHT > 1, OFFSET > 0
-    assert_all_agree(given, [values * 1.0 for values in given])
+    assert_all_agree(given, answers(*(values * 1.0 for values in given)))
 
 
 def test_one_number_for_all_the_weights():
-    assert_all_agree((X, Y, 2.0, OFFSET), (X, Y, None, OFFSET))
+    assert_all_agree((X, Y, 2.0, OFFSET), answers(X, Y, None, OFFSET))
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)

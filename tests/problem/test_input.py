@@ -128,6 +128,7 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX timers")
 @pytest.mark.parametrize("step_size", [1e-5, "auto"])
+@pytest.mark.mostly_slow
 def test_ctrl_c_lands_inside_an_epoch(step_size, tmp_path):
     script = LONG_EPOCH.format(step_size=step_size)
     rows_done = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path)

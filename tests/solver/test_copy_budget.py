@@ -1,5 +1,6 @@
 """max_copy_bytes bounds the copies of X, and changes no optimum."""
 
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -31,6 +32,7 @@ def mapped(tmp_path):
 
 @pytest.mark.parametrize("share", [0, 0.1, 0.5, 1.5])
 @pytest.mark.parametrize("problem", [L1, {"alpha": 1e-4}], ids=["L1", "L2"])
+@pytest.mark.mostly_slow
 def test_the_copies_stay_within_it_and_the_optimum_is_the_same(share, problem, mode, monkeypatch):
     expected = csaga.solve(X, Y, **problem, **mode).objective
     monkeypatch.setattr("csaga._solver.automatic.costs.LARGEST_SYSTEM", 100)  # a Gram matrix is no copy of X
@@ -128,6 +130,7 @@ def test_the_fits_of_a_search_share_it_and_give_it_back(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an rlimit that is enforced")
+@pytest.mark.skipif("asan" in os.environ.get("LD_PRELOAD", ""), reason="the sanitizer reserves far more")
 def test_the_default_follows_an_rlimit(tmp_path):
     script = (
         "import resource; from csaga._problem.budget import Budget;"

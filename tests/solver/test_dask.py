@@ -22,7 +22,7 @@ import csaga
 from csaga._problem.data import Data
 
 cloudpickle, dask, da, distributed, fsspec = map(need, ["cloudpickle", "dask", "dask.array", "distributed", "fsspec"])
-cluster_home = need("csaga._problem.cluster_home")
+cluster, cluster_home = need("csaga._problem.cluster"), need("csaga._problem.cluster_home")
 Client, wait, ClusterHome = distributed.Client, distributed.wait, cluster_home.ClusterHome
 
 X, CLASSES = csaga.datasets.make_text_classification(3000, 60, n_classes=3, words_per_row=12)
@@ -283,6 +283,7 @@ def packed_files(folder):
         *("simplecache::file://{0}/*.svm", "filecache::tar://*.svm::{0}/a.tar", "dir://*.svm::file://{0}"),
     ],
 )
+@pytest.mark.mostly_slow
 def test_threads_never_read_each_others_bytes(url, blocksize, tmp_path):
     whole, labels = csaga.load_libsvm(packed_files(tmp_path))
     interval = sys.getswitchinterval()
@@ -297,6 +298,7 @@ def test_threads_never_read_each_others_bytes(url, blocksize, tmp_path):
 
 
 @pytest.mark.parametrize("fit", ["solve", "path", "estimator"])
+@pytest.mark.mostly_slow
 def test_a_fit_inside_a_task_finishes_while_every_thread_has_one(client, fit):
     def task(rows, y):
         rows = da.from_array(rows, (40, 60))
@@ -360,3 +362,10 @@ def test_outliers_and_separable_classes_are_seen_across_blocks(client):
         csaga.solve(blocks(X), y, max_iter=1, tol=1e-12, **problem)
     with pytest.warns(UserWarning, match="no finite optimum"):
         csaga.solve(blocks(X), np.sign(X @ np.ones(60) - 2), alpha=0, max_iter=40)
+
+
+@pytest.mark.parametrize(("limit", "expected"), [(np.inf, 16 + 8), (10, 16 + 8), (3, 6 + 3)])
+def test_workers_on_one_machine_share_its_memory(limit, expected):
+    machines = [("a", 16), ("a", 16), ("b", 8)]
+    workers = [cluster._Worker(str(k), 1, limit, *machine) for k, machine in enumerate(machines)]
+    assert cluster._memory_of(workers) == expected

@@ -150,6 +150,7 @@ def test_boosts_hurry_the_weights_of_nearly_equal_columns(epochs_alone, monkeypa
 
 @pytest.mark.parametrize("loss", ["log_loss", "smooth_hinge", "huber", "modified_huber", "multinomial"])
 @pytest.mark.parametrize("extra", [{}, {"standardize": True}, {"penalty_factor": 0.2 + np.arange(3000) % 4}])
+@pytest.mark.mostly_slow
 def test_a_path_leaves_out_only_columns_that_cannot_matter(loss, extra, monkeypatch):
     X, y = make_text_classification(300, 3000, words_per_row=10, n_classes=2 + (loss == "multinomial"))
     options = {"loss": solver_loss(loss), "l1_ratio": 1, "n_alphas": 10, "alpha_min_ratio": 0.4, "tol": 1e-5, **extra}

@@ -76,6 +76,7 @@ def test_poisson_with_exposure_matches_scikit_learn(method, order):
 
 @pytest.mark.parametrize("start", [None, np.full(15, 1e3), np.full(15, -1e30)])
 @pytest.mark.parametrize("tol", [0, 1e-8])
+@pytest.mark.mostly_slow
 def test_poisson_survives_raw_columns_and_bad_starts(start, tol, mode):
     rows = X * 10.0 ** np.arange(-2, 13)
     options = {**mode, "loss": "poisson", "init": start, "tol": tol, "max_iter": 300}

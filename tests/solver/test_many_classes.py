@@ -45,6 +45,7 @@ def gap_by_hand(matrix, result, lower=-np.inf, upper=np.inf, factors=1.0, l1_rat
     ],
 )
 @pytest.mark.parametrize("phase", [phases.epochs_alone, phases.newton_steps_alone])
+@pytest.mark.mostly_slow
 def test_every_weight_is_optimal(options, by_hand, phase, mode, monkeypatch):
     phase(monkeypatch)
     result = csaga.solve(X, Y, **L1 | options | mode | {"tol": 1e-8})
@@ -101,6 +102,7 @@ def test_a_sifted_gradient_bounds_as_the_whole_one_does(kept, extra, monkeypatch
             assert bound.on(other).value == pytest.approx(-xlogy(scaled, scaled).sum() / 900, rel=1e-10)
 
 
+@pytest.mark.mostly_slow
 def test_a_path_starts_where_the_first_weight_moves(mode):
     path = csaga.solve_path(X, Y, l1_ratio=1, n_alphas=12, alpha_min_ratio=0.1, **mode)
     labels = np.eye(K)[Y.astype(int)]

@@ -43,6 +43,7 @@ def test_each_loss_and_penalty(loss, l1_ratio, fit_intercept, mode):
 
 
 @pytest.mark.parametrize("seed", [*range(42), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(42, 70))])
+@pytest.mark.mostly_slow
 def test_random_problems_are_solved_and_the_gap_is_a_bound_at_every_stage(seed, mode):
     rng = np.random.default_rng(seed)
     loss, d = ALL_LOSSES[seed % 7], int(rng.integers(2, 30))
@@ -71,6 +72,7 @@ def test_random_problems_are_solved_and_the_gap_is_a_bound_at_every_stage(seed, 
 @pytest.mark.parametrize("fault", ["weights", "column", "sparse column", "row", "offset"])
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5])
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+@pytest.mark.mostly_slow
 def test_bad_scaling(loss, fault, l1_ratio, seed, mode):
     X, y = make_problem(loss, n=200, d=5, density=0.3 if fault == "sparse column" else 1, seed=seed)
     weight = np.ones(200)

@@ -52,6 +52,7 @@ def check(X, y, loss, options, **problem):
 
 @pytest.mark.parametrize("loss", ["log_loss", "multinomial", "huber", "tweedie"])
 @pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.mostly_slow
 def test_each_reaches_its_optimum_with_exact_zeros(loss, name, options):
     X, y = make_problem(loss, n=120)
     X[:, 2] = 0  # its bounds exclude zero
@@ -135,6 +136,7 @@ def test_positive_is_a_case_of_bounds():
 
 @pytest.mark.parametrize("name", ["groups", "signed groups", "box lasso"])
 @pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.mostly_slow
 def test_a_path_starts_at_rest_and_equals_single_fits(name, standardize, mode):
     X, y = make_problem("log_loss", n=120)
     problem = {**PENALTIES[name], **mode, "standardize": standardize, "tol": 1e-9}

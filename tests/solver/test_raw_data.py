@@ -15,7 +15,7 @@ import csaga
 from csaga._solver import settings
 from csaga._solver.automatic.epochs import choose_steps
 
-LONGER_RUN = [*range(9, 90), *range(2004, 2040)]
+LONGER_RUN = [*range(9, 90), *range(2004, 2040), 4082, 4124]
 
 
 @pytest.mark.parametrize(
@@ -56,6 +56,7 @@ def test_one_huge_cell_that_any_positive_weight_satisfies(size, l1_ratio, mode):
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("unit", [1, 1e9])
 @pytest.mark.parametrize("n_missing", [0, 1])
+@pytest.mark.mostly_slow
 def test_a_timestamp(convert, unit, n_missing, mode):
     one_hot, u, y = one_hot_and_uniform()
     seconds = (1.7e9 + 3e7 * u) * (np.arange(len(u)) >= n_missing)

@@ -19,6 +19,7 @@ WEIGHT, OFFSET = 0.5 + np.arange(200) % 3, np.sin(np.arange(200.0))
 @pytest.mark.parametrize("power", [1, 1.01, 1.5, 1.99, 2])
 @pytest.mark.parametrize("size", [1e-3, 1e4])
 @pytest.mark.parametrize("has_newton", [False, True])
+@pytest.mark.mostly_slow
 def test_tweedie_with_exposure_matches_scikit_learn(power, size, has_newton, mode, monkeypatch):
     if not has_newton:
         monkeypatch.setattr("csaga._solver.automatic.costs.is_tiny", lambda _: False)
@@ -92,6 +93,7 @@ def test_several_targets_share_a_panel():
     assert set(model.history_[1]["stage"]) == {"epoch"}
 
 
+@pytest.mark.slow
 def test_a_search_for_a_quantile_is_judged_by_its_own_loss():
     model = csaga.SAGARegressorCV(loss="quantile", quantile=0.9, l1_ratio=1, alphas=[1, 1e-2, 1e-6], cv=3)
     named = csaga.SAGARegressorCV(

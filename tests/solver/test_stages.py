@@ -28,6 +28,7 @@ def only(way, monkeypatch):
 @pytest.mark.parametrize("loss", ["log_loss", "squared_hinge", "huber", "poisson", "multinomial"])
 @pytest.mark.parametrize("extra", [{}, {"l1_ratio": 0.7}, {"positive": True}, {"penalty_factor": np.arange(30.0) % 3}])
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
+@pytest.mark.mostly_slow
 def test_each_way_to_solve_a_newton_system(way, loss, extra, convert, monkeypatch):
     only(way.split(",")[0], monkeypatch)
     if way.endswith("in place"):

@@ -38,6 +38,7 @@ def shard_cases():
 
 @pytest.mark.parametrize(("loss", "order", "stop"), list(shard_cases()))
 @pytest.mark.parametrize("l1_ratio", [0, 1])
+@pytest.mark.mostly_slow
 def test_shards_reach_the_optimum_with_the_same_bits_each_time(loss, l1_ratio, order, stop, small_shards):
     y, problem = CLASSES if loss == "multinomial" else SIGNS, {"alpha": 3e-3, "l1_ratio": l1_ratio}
     problem["sample_weight"] = np.arange(900.0) % 3
@@ -129,6 +130,7 @@ threading.Thread(target=late).start()
         ("model = csaga.SAGAClassifierCV(alphas=[0.1], n_jobs=2)", "model.fit(X, X[:, 0] > 0).converged_.all()"),
     ],
 )
+@pytest.mark.mostly_slow
 def test_a_thread_that_outlives_the_main_one_finishes(before, job, tmp_path):
     script = LATE.format(before=before, job=job)
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path)

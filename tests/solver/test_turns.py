@@ -47,6 +47,7 @@ def passes(monkeypatch):
 
 
 @pytest.mark.parametrize(("cost", "l1_ratio"), [(1, 1), (1, 0.5), (10, 0)])
+@pytest.mark.mostly_slow
 def test_crossed_fields_need_little_more_than_epochs_alone(cost, l1_ratio, mode, passes, monkeypatch):
     X, y = crossed_fields()
 

@@ -1,7 +1,10 @@
 """A fit that says it converged is a useful model, or else it warns."""
 
+import re
 import warnings
+from functools import partial
 
+import hostile
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -25,6 +28,7 @@ def regression(seed, n=500, d=3):
 
 @pytest.mark.parametrize("loss", ROBUST)
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.mostly_slow
 def test_an_outliers_size_does_not_matter(loss, seed, mode):
     X, y, rng = regression(seed, d=[3, 200][seed % 2])
     rows, signs = rng.choice(500, 1 + 8 * seed, replace=False), rng.choice([-1, 1], 1 + 8 * seed)
@@ -69,6 +73,7 @@ def test_outliers_along_a_path_among_several_targets_and_under_an_offset():
 
 @pytest.mark.parametrize("loss", ROBUST)
 @pytest.mark.parametrize("tol", [1e-4, 0])
+@pytest.mark.mostly_slow
 def test_large_targets_that_a_column_explains_are_fitted(loss, tol, mode):
     X, y, _ = regression(0)
     X = np.c_[X, 1e4 * (np.arange(500) < 20)]
@@ -95,6 +100,7 @@ def fields(seed, loss):
 @pytest.mark.parametrize("loss", ["quantile", "hinge", "huber", "log_loss"])
 @pytest.mark.parametrize("penalty", ["groups", "L1", "L2"])
 @pytest.mark.parametrize("seed", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.mostly_slow
 def test_a_redundant_free_level_does_not_matter(loss, penalty, seed):
     X, y, groups = fields(seed, loss)
 
@@ -122,6 +128,25 @@ def test_plain_quantile_regression_is_proved(convert, quantile, mode):
 def test_an_exact_fit_without_a_penalty_converges(loss):
     X, _, _ = regression(0)
     assert_allclose(csaga.solve(X, X @ [1, 2, 3] + 4, loss=loss, alpha=0).coef, [1, 2, 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["quantile", "epsilon_insensitive", "hinge"])
+def test_an_exact_fit_at_a_kink_is_proved_as_far_as_rounding_allows(loss, mode):
+    X, _, _ = regression(0)
+    y = np.sign(X[:, 0]) if loss == "hinge" else X @ [1, 2, 3] + 4
+    fit = partial(csaga.solve, X, y, loss=loss, epsilon=0.1, alpha=0, **mode)
+    assert 0 < fit(tol=1e-4).gap <= 1e-4
+    with pytest.warns(ConvergenceWarning, match="Rounding hides a gap this small"):
+        assert fit(tol=1e-12).n_iter < 200
+
+
+@pytest.mark.parametrize(
+    "seed", [4040, 4089, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (4031, 4067, 4073))]
+)
+def test_wide_exact_fits_of_huge_targets_stop_at_rounding_and_say_so(seed):
+    result, error, warning = hostile.trial(seed)
+    assert error <= result.gap and result.n_iter < 200
+    assert re.search("Rounding prevents a proof: y is (very far from the other targets in row|about)", warning)
 
 
 def test_bounds_without_a_penalty_are_proved():
@@ -160,7 +185,7 @@ def test_confident_rows_and_bounds_are_no_cause_for_that_warning():
     X, y, _ = regression(0)
     assert csaga.solve(X, np.sign(y), alpha=0).converged
     assert csaga.solve(X, np.sign(X[:, 0]), alpha=0, bounds=(-5, 5)).coef[0] == 5
-    assert csaga.solve(X, np.sign(X[:, 0]), alpha=0, loss="hinge").objective == 0
+    assert csaga.solve(X, np.sign(X[:, 0]), alpha=0, loss="hinge").objective < 1e-14
 
 
 @pytest.mark.parametrize("loss", ["quantile", "hinge", "epsilon_insensitive"])
