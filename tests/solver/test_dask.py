@@ -247,7 +247,8 @@ def test_the_scheduler_forgets_old_rounds(client, loss):
         for half, worker in zip((rows[:200], rows[200:]), client.nthreads(), strict=True)
     ]
     csaga.solve(da.concatenate(halves), y, loss=loss, alpha=1e-7, tol=0, max_iter=80, callback=measure)
-    assert min(sizes[60:]) <= 1.2 * min(sizes[20:40])  # the least, since a task may be released late
+    assert max(sizes[60:]) <= 1.2 * max(sizes[:40])
+    assert min(sizes[60:]) <= 1.2 * min(sizes[20:40])
 
 
 def test_the_reader_opens_urls(tmp_path):
