@@ -116,8 +116,9 @@ def _files(paths: Any, options: dict[str, Any]) -> Iterator[File]:
         else:
             system, path = fsspec.core.url_to_fs(name, **options)
         has_own_handle = "::" not in name and not _OWN_HANDLES.isdisjoint(np.ravel(system.protocol))
+        is_on_web = "http" in np.ravel(system.protocol)
         if system.isfile(path):
-            yield File(name, partial(system.open, path, "rb"), system.size(path), has_own_handle)
+            yield File(name, partial(system.open, path, "rb"), system.size(path), has_own_handle, is_on_web)
             continue
         matches = {
             match: facts for match, facts in system.glob(path, detail=True).items() if facts["type"] != "directory"
@@ -126,7 +127,7 @@ def _files(paths: Any, options: dict[str, Any]) -> Iterator[File]:
             raise FileNotFoundError(errno.ENOENT, "No file has this name, or matches it", name)
         for match in sorted(matches):
             shown = system.unstrip_protocol(match) if "://" in name else match
-            yield File(shown, partial(system.open, match, "rb"), system.size(match), has_own_handle)
+            yield File(shown, partial(system.open, match, "rb"), system.size(match), has_own_handle, is_on_web)
 
 
 def _extent(table: Table) -> tuple[int, int, int]:

@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,11 +13,13 @@ import csaga
 from csaga._base.checks import TableTooLarge
 from csaga._base.quiet import quietly
 from csaga._cli import compare, demo, pack, packs, predict, show, train
-from csaga._cli.console import notice
+from csaga._cli.console import notice, write_out
 from csaga._cli.messages import UsageError, in_flags
 from csaga._cli.training_flags import with_values_joined
-from csaga._io.files import ENDING_SIGNALS
+from csaga._io.drafts import ENDING_SIGNALS, remove_drafts
 from csaga._io.libsvm import OUT_OF_MEMORY
+
+_INTERRUPTED = 130
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -38,20 +40,31 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = make_parser().parse_args(with_values_joined(sys.argv[1:] if argv is None else argv))
-    # As Ctrl-C does, so that the other threads stop and draft files are removed. nohup's choice stands.
-    taken = [number for number in ENDING_SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
-    for number in taken:
-        signal.signal(number, signal.default_int_handler)
+    """Runs a command. Without `argv` it is the whole process, whose last moments must print no traceback either."""
+    defaults = (signal.SIG_DFL, signal.default_int_handler)  # nohup's choice stands
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, *ENDING_SIGNALS)}
+    taken = {number: handler for number, handler in handlers.items() if handler in defaults}
+    try:
+        try:
+            _handle(taken, partial(_interrupt, taken))
+            return _run(make_parser().parse_args(with_values_joined(sys.argv[1:] if argv is None else argv)))
+        finally:
+            _handle(taken, _end_at_once)
+    except KeyboardInterrupt:
+        notice("interrupted")
+        return _INTERRUPTED
+    finally:
+        for number, handler in () if argv is None else taken.items():
+            signal.signal(number, handler)
+
+
+def _run(arguments: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings(), quietly():
             warnings.showwarning = partial(_show_warning, arguments)
             arguments.run(arguments)
-        sys.stdout.flush()
+        write_out("")
         return 0
-    except KeyboardInterrupt:
-        notice("interrupted")
-        return 130
     except BrokenPipeError:
         _discard_output()
         return 141
@@ -61,10 +74,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         notice(f"error: {in_flags(_cause(error, arguments), arguments)}")
         return 2 if isinstance(error, UsageError) else 1
-    finally:
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)
     return 1
+
+
+def _handle(numbers: Iterable[int], handler: Callable[..., None]) -> None:
+    for number in numbers:
+        signal.signal(number, handler)
+
+
+def _interrupt(numbers: Iterable[int], *_: Any) -> None:
+    """The first signal unwinds the command, so that the other threads stop and drafts are removed."""
+    _handle(numbers, _end_at_once)
+    raise KeyboardInterrupt
+
+
+def _end_at_once(*_: Any) -> None:
+    _handle((signal.SIGINT, *ENDING_SIGNALS), lambda *_: None)
+    remove_drafts()
+    os._exit(_INTERRUPTED)
 
 
 def _cause(error: Exception, arguments: argparse.Namespace) -> str:

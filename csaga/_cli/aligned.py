@@ -45,5 +45,14 @@ class Aligned:
         if len(unseen):
             console.notice(
                 f"notice: ignored {len(unseen)} feature(s) not seen in training, such as index {example}; "
-                f"the model has indices {base} to {base + width - 1}"
+                f"the model has indices {base} to {base + width - 1}{self._shift_advice(unseen + self._shift, base)}"
             )
+
+    def _shift_advice(self, unseen: Array, base: int) -> str:
+        """Names the other index base, if the file may have it. `unseen` has the columns that the model lacks."""
+        if base == 1:
+            is_suspect = unseen[0] == -1
+        else:  # it runs just over the model's end, and leaves the first column empty
+            is_suspect = unseen[0] == self.shape[1] and (self._shift > 0 or self._X.indices.all())
+        advice = f". If this file counts from {1 - base}, every column is shifted: give --index-base {1 - base}"
+        return advice if is_suspect else ""

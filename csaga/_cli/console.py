@@ -13,7 +13,8 @@ import numpy as np
 from csaga._base.types import Array
 from csaga._cli import packs
 from csaga._io import numbers
-from csaga._io.files import replacing, standard_output
+from csaga._io.drafts import remove_abandoned
+from csaga._io.files import STANDARD_OUTPUT, naming, replacing, standard_output
 from csaga._io.libsvm import MAX_INDEX, Reader
 from csaga._io.pack import progress, size_of
 from csaga._io.pile import Table
@@ -25,6 +26,14 @@ _NUMBERS = {"--weights": ("weight", 0.0), "--offset": ("offset", -np.inf), "--ex
 def notice(message: str) -> None:
     with suppress(OSError):  # after a hang-up there is no terminal
         print(f"csaga: {message}", file=sys.stderr)
+
+
+def write_out(text: str, stream: Any = None) -> None:
+    """Writes to standard output, or to the stream that stands in for it. A failure then names it."""
+    stream = stream or sys.stdout
+    with naming(STANDARD_OUTPUT):
+        stream.write(text)
+        stream.flush()
 
 
 def add_data_argument(parser: argparse.ArgumentParser, takes_packs: bool = True) -> None:
@@ -118,6 +127,8 @@ def open_outputs(stack: ExitStack, outputs: list[str | None], inputs: list[str |
         if (identity := _identity(name, sys.stdout)) is not None and identity in taken:
             raise ValueError(f"{name} is named twice: writing to it would destroy an input or another output")
         taken.add(identity)
+    for folder in {os.path.dirname(os.path.realpath(name)) for name in outputs if name and name != "-"}:
+        remove_abandoned(folder)
     writers = [None if name is None else standard_output() if name == "-" else replacing(name) for name in outputs]
     return [None if writer is None else stack.enter_context(writer) for writer in writers]
 
@@ -132,10 +143,10 @@ def is_standard_output(name: str | None) -> bool:
 def report(figures: dict[str, Any], as_json: bool, stream: Any = None) -> None:
     if as_json:
         lacking = [name for name, value in figures.items() if isinstance(value, float) and not np.isfinite(value)]
-        print(json.dumps(figures | dict.fromkeys(lacking)), file=stream)  # JSON has no NaN or infinity
+        write_out(json.dumps(figures | dict.fromkeys(lacking)) + "\n", stream)  # JSON has no NaN or infinity
         return
     width = max(map(len, figures))
     for name, value in figures.items():
         digits = 10 if name == "objective" else 4
         text = f"{value:.{digits}g}" if isinstance(value, float) else value
-        print(f"{name.replace('_', ' '):{width}}  {text}", file=stream)
+        write_out(f"{name.replace('_', ' '):{width}}  {text}\n", stream)

@@ -86,7 +86,7 @@ def run(arguments: argparse.Namespace) -> None:
         text = io.StringIO()
         csv.writer(text, delimiter=" ", lineterminator="\n").writerows(chain(heading, _in_order(lines, table.rows)))
         if output is None:
-            sys.stdout.write(text.getvalue())
+            console.write_out(text.getvalue())
         else:
             output.write(text.getvalue().encode())
     console.report({"rows": X.shape[0], **score}, arguments.json, sys.stderr if is_piped else sys.stdout)

@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     outputs = list(_outputs(model, known, titles, arguments.top))
     facts = {"estimator": type(model).__name__, "features": model.n_features_in_, **summary(model)}
     if arguments.json:
-        print(json.dumps(_plain({**facts, "parameters": parameters, "outputs": outputs})))
+        console.write_out(json.dumps(_plain({**facts, "parameters": parameters, "outputs": outputs})) + "\n")
         return
     defaults = type(model)().get_params(deep=False)
     changed = {
@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     console.report({"estimator": "", **changed, **facts}, as_json=False)
     for output in outputs:
-        print("\n".join(_lines(output)))
+        console.write_out("\n".join(_lines(output)) + "\n")
 
 
 def _outputs(model: Any, known: dict[str, Any], titles: Sequence[str] | None, top: int) -> Iterator[dict[str, Any]]:

@@ -30,7 +30,8 @@ def register_onnx_converters() -> None:
     try:
         from skl2onnx import update_registered_converter
     except Exception as error:
-        raise checks.missing_extra("ONNX export needs skl2onnx", "onnx", error) from error
+        need = "ONNX export needs skl2onnx, and a scikit-learn that it supports (below 1.10, for skl2onnx 1.20)"
+        raise checks.missing_extra(need, "onnx", error) from error
     for name, kind in ESTIMATORS.items():
         options = {"zipmap": [False], "raw_scores": [False, True]} if issubclass(kind, Classifier) else None
         update_registered_converter(kind, f"Csaga{name}", _shapes, _convert, parser=_parse, options=options)

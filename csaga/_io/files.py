@@ -1,25 +1,26 @@
-"""Writes a file or a folder whole or not at all, and a file otherwise as `open(path, "wb")` would."""
+"""Writes a file whole or not at all, and otherwise as `open(path, "wb")` would."""
 
 import errno
+import io
+import math
 import os
 import re
-import secrets
 import shutil
-import signal
 import stat
 import sys
 import tempfile
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, BinaryIO
 
 from csaga._base.types import PathLike
+from csaga._io.drafts import draft_beside
+from csaga._io.folders import sync_folder
+from csaga._io.mapped import spool_room
 
-ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+STANDARD_OUTPUT = "standard output"  # as errors name it
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/(?:self|thread-self|(?P<pid>\d+)(?:/task/\d+)?))/fd/(?P<number>\d+)")
 _MOST_LINKS = 40
-_drafts: set[str] = set()
 
 
 @contextmanager
@@ -30,7 +31,7 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), name)
     if (descriptor := _descriptor(name)) is not None:
         # The shell has already chosen between replacing and appending.
-        with open(os.dup(descriptor), "wb") as stream, _spooled(stream) as spool:
+        with _writer(os.dup(descriptor), name) as stream, _spooled(stream) as spool:
             yield spool
         return
     try:
@@ -38,86 +39,95 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     except FileNotFoundError:
         old = None
     if old is not None and not stat.S_ISREG(old.st_mode):  # a pipe or a device cannot be replaced
-        with open(name, "wb") as stream, _spooled(stream) as spool:
+        with _writer(name, name) as stream, _spooled(stream) as spool:
             yield spool
         return
     if old is not None:
         os.close(os.open(name, os.O_WRONLY))  # refuses a write-protected file
     target = os.path.realpath(name)
-    draft = _beside(target)
-    with _removed_in_the_end(draft):
-        if (opened := _open_draft(draft, name, old)) is None:
-            with open(os.open(name, os.O_WRONLY), "wb") as stream:
+    with ExitStack() as stack:
+        if (draft := _draft_of(target, name, old, stack)) is None:
+            with _writer(os.open(name, os.O_WRONLY), name) as stream:
                 with _spooled(stream) as spool:
                     yield spool
                 stream.truncate()
             return
-        with opened:
-            yield opened
-            opened.flush()
-            os.fsync(opened.fileno())
-        os.replace(draft, target)
+        with _writer(draft, name) as stream:
+            yield stream
+            stream.flush()
+            with naming(name):
+                os.fsync(stream.fileno())
+        with naming(name):
+            os.replace(draft, target)
+        sync_folder(os.path.dirname(target))
 
 
 @contextmanager
-def replacing_folder(path: PathLike) -> Iterator[str]:
-    """An empty folder, which takes the place of `path`, and of all that is in it, if the block ends well."""
-    name = os.fsdecode(path)
-    target = os.path.realpath(name)
-    draft, old, exists = _beside(target), _beside(target), os.path.exists(target)
-    if exists and not os.access(target, os.W_OK):
-        raise OSError(errno.EACCES, os.strerror(errno.EACCES), name)
-    if os.path.ismount(target) or target == os.getcwd():
-        raise OSError(errno.EBUSY, "It is a mount point or the working folder; name a folder inside it", name)
-    with _removed_in_the_end(draft):
-        try:
-            os.mkdir(draft)
-            if exists:
-                shutil.copymode(target, draft)
-            yield draft
-            if exists:
-                os.rename(target, old)
-            os.rename(draft, target)
-        except OSError as error:
-            is_ours = error.filename is None or os.fsdecode(error.filename).startswith(draft)
-            raise OSError(error.errno, error.strerror, name) if error.errno and is_ours else error from None
-        finally:
-            if os.path.exists(old) and not os.path.exists(target):
-                os.rename(old, target)
-            _remove(old)
+def standard_output() -> Iterator[BinaryIO]:
+    with _spooled(sys.stdout.buffer, STANDARD_OUTPUT) as spool:
+        yield spool
 
 
-def _beside(target: str) -> str:
-    return os.path.join(os.path.dirname(target), f".csaga-{secrets.token_hex(8)}.tmp")
-
-
-def _open_draft(draft: str, name: str, old: os.stat_result | None) -> BinaryIO | None:
-    """With the old file's owner and permissions. None if only writing into the old file can keep those."""
-    stream = None
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Gives a system error the name that the user knows. A failed write has none, and a draft's would mean nothing."""
     try:
-        stream = open(draft, "xb")
-        if old is not None:
-            if hasattr(os, "chown") and (old.st_uid, old.st_gid) != (os.stat(draft).st_uid, os.stat(draft).st_gid):
-                os.chown(draft, old.st_uid, old.st_gid)
-            shutil.copystat(name, draft)
-            os.utime(draft)
-        return stream
+        yield
     except OSError as error:
-        if stream is not None:
-            stream.close()
-        if old is not None and isinstance(error, PermissionError):
-            return None
-        raise OSError(error.errno, error.strerror, name) from None
+        raise OSError(error.errno, error.strerror, name) if error.errno else error from None
+
+
+class _NamedFile(io.FileIO):
+    """A file whose failed writes name it, and which may not grow beyond `room` bytes."""
+
+    def __init__(self, file: str | int, mode: str, name: str, room: float = math.inf) -> None:
+        with naming(name):
+            super().__init__(file, mode)
+        self.name, self._room = name, room
+
+    def write(self, data: Any) -> int:
+        with naming(self.name):
+            if self._room < math.inf and self.tell() + memoryview(data).nbytes > self._room:
+                raise OSError(errno.ENOMEM, "It is in memory, and too small. Set TMPDIR to a folder on disk")
+            return super().write(data)
+
+
+def _writer(file: str | int, name: str) -> BinaryIO:
+    return io.BufferedWriter(_NamedFile(file, "w", name))
+
+
+def _draft_of(target: str, name: str, old: os.stat_result | None, stack: ExitStack) -> str | None:
+    """A draft with the old file's owner and permissions. None if only writing into the old file can keep those."""
+    try:
+        with naming(name):
+            draft = stack.enter_context(draft_beside(target, lambda path: open(path, "xb").close()))
+            if old is not None:
+                new = os.stat(draft)
+                if hasattr(os, "chown") and (old.st_uid, old.st_gid) != (new.st_uid, new.st_gid):
+                    os.chown(draft, old.st_uid, old.st_gid)
+                shutil.copystat(name, draft)
+                os.utime(draft)
+    except PermissionError:
+        if old is None:
+            raise
+        return None
+    return draft
 
 
 @contextmanager
-def _spooled(stream: BinaryIO) -> Iterator[Any]:
-    with tempfile.TemporaryFile() as spool:
+def _spooled(stream: BinaryIO, name: str | None = None) -> Iterator[Any]:
+    """A temporary file, whose bytes go on to the stream if the block ends well."""
+    with (
+        tempfile.TemporaryFile() as file,
+        io.BufferedRandom(_NamedFile(os.dup(file.fileno()), "r+", tempfile.gettempdir(), spool_room())) as spool,
+    ):
         yield spool
         spool.seek(0)
-        with suppress(AttributeError, ValueError):
-            sys.stdout.flush()  # it may be the same file
-        shutil.copyfileobj(spool, stream)
+        with naming(name or stream.name):
+            with suppress(AttributeError, ValueError):
+                sys.stdout.flush()  # it may be the same file
+            shutil.copyfileobj(spool, stream)
+            stream.flush()
 
 
 def _descriptor(name: str) -> int | None:
@@ -130,39 +140,3 @@ def _descriptor(name: str) -> int | None:
             break
         name = os.path.join(os.path.dirname(name), os.readlink(name))
     return None
-
-
-@contextmanager
-def _removed_in_the_end(draft: str) -> Iterator[None]:
-    """Even if a signal that nobody handles ends the process."""
-    is_main = threading.current_thread() is threading.main_thread()
-    taken = [number for number in ENDING_SIGNALS if is_main and signal.getsignal(number) == signal.SIG_DFL]
-    _drafts.add(draft)
-    for number in taken:
-        signal.signal(number, _remove_drafts_and_end)
-    try:
-        yield
-    finally:
-        _remove(draft)
-        _drafts.discard(draft)
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)
-
-
-def _remove(draft: str) -> None:
-    with suppress(OSError):
-        (shutil.rmtree if os.path.isdir(draft) else os.unlink)(draft)
-
-
-def _remove_drafts_and_end(number: int, _: Any) -> None:
-    for draft in list(_drafts):
-        _remove(draft)
-    signal.signal(number, signal.SIG_DFL)
-    signal.raise_signal(number)
-
-
-@contextmanager
-def standard_output() -> Iterator[BinaryIO]:
-    with _spooled(sys.stdout.buffer) as spool:
-        yield spool
-    sys.stdout.buffer.flush()

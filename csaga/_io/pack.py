@@ -13,7 +13,7 @@ import numpy as np
 from csaga._base import checks
 from csaga._base.threads import Pool
 from csaga._base.types import PathLike
-from csaga._io.files import replacing_folder
+from csaga._io.folders import replacing_folder
 from csaga._io.libsvm import MAX_INDEX, Reader
 from csaga._io.pack_format import ArrayWriter, foreign_files, read_pack, write_description
 from csaga._io.pile import Extent, single_labels
@@ -126,19 +126,17 @@ def load_packed(folder: PathLike, return_rows: bool = False, *, verify: bool = T
 
 def pack(reader: Reader, files: Any, folder: PathLike, seed: int, shows_progress: bool) -> Extent:
     reader = replace(reader, most_spellings=math.inf if reader.multilabel else _MOST_CLASSES)
-    _refuse_to_lose_files(os.fsdecode(folder))
-    with replacing_folder(folder) as draft, tempfile.TemporaryFile(dir=draft) as spool:
+    with replacing_folder(folder, _refuse_to_lose_files) as draft, tempfile.TemporaryFile(dir=draft) as spool:
         shuffle = Shuffle(spool, seed)
         with progress("reading", size_of(files), shows_progress) as on_read:
             extent = reader.stream(files, shuffle.add, on_read)
         with progress("shuffling", shuffle.n_bytes, shows_progress) as on_written:
             write_description(draft, extent, seed, _write_arrays(draft, shuffle, extent, reader, on_written))
-        _refuse_to_lose_files(os.fsdecode(folder))  # that have come meanwhile
     return extent
 
 
 def _refuse_to_lose_files(folder: str) -> None:
-    if os.path.exists(folder) and (foreign := foreign_files(folder)):
+    if foreign := foreign_files(folder):
         raise ValueError(f"{folder} has {foreign[0]!r} in it, which is no part of a pack. Name a new or empty folder.")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import zlib
 from typing import Any
 
@@ -15,19 +16,28 @@ from csaga._io.pile import Extent, Table, label_sets
 
 FORMAT, VERSION, DESCRIPTION = "csaga pack", 1, "pack.json"
 ARRAYS = ("data", "indices", "indptr", "rows", "y", "y_indptr")  # the last only with many labels
+_SIGNATURE = re.compile(rb'\{\s*"format":\s*"csaga pack"')  # with which every description begins
 _CHUNK = 2**22  # bytes
 
 
 def foreign_files(folder: str) -> list[str]:
-    """Those that replacing it with a pack would lose."""
-    names = set(os.listdir(folder))
+    """The names in a folder that csaga cannot tell that it wrote. A damaged pack's files are still its own."""
+    own = _own_files(folder)
+    with os.scandir(folder) as entries:
+        return sorted(each.name for each in entries if not (each.name in own and each.is_file(follow_symlinks=False)))
+
+
+def _own_files(folder: str) -> set[str]:
+    if not os.path.isfile(path := os.path.join(folder, DESCRIPTION)):
+        return set()
     try:
-        _description(folder)
-    except _NotAPack:
-        return sorted(names)
+        arrays = _description(folder)["arrays"]
     except ValueError:
-        pass  # a damaged pack may be made anew
-    return sorted(names - {DESCRIPTION, *(f"{name}.npy" for name in ARRAYS)})
+        with open(path, "rb") as file:
+            if not _SIGNATURE.match(file.read(64)):
+                return set()
+        arrays = ARRAYS
+    return {DESCRIPTION, *(f"{name}.npy" for name in arrays)}
 
 
 class ArrayWriter:
@@ -74,10 +84,6 @@ def read_pack(folder: str, verify: bool = True) -> Table:
     return Table(X, y, np.arange(0), facts["index_base"], 0, dict(facts["label_text"]), np.array(arrays["rows"]))
 
 
-class _NotAPack(ValueError):
-    pass
-
-
 def _checksum_of(facts: dict[str, Any]) -> int:
     return zlib.crc32(json.dumps(facts, sort_keys=True).encode())
 
@@ -88,14 +94,14 @@ def _damaged(folder: str, cause: str) -> ValueError:
 
 def _description(folder: str) -> dict[str, Any]:
     if os.path.isfile(folder) or DESCRIPTION not in os.listdir(folder):
-        raise _NotAPack(f"{folder} is not a pack: that is a folder from `csaga pack`, with {DESCRIPTION} in it")
+        raise ValueError(f"{folder} is not a pack: that is a folder from `csaga pack`, with {DESCRIPTION} in it")
     try:
         with open(os.path.join(folder, DESCRIPTION), "rb") as file:
             facts = json.load(file)
     except (ValueError, RecursionError):
         raise _damaged(folder, f"{DESCRIPTION} is not valid JSON") from None
     if not isinstance(facts, dict) or facts.pop("format", None) != FORMAT:
-        raise _NotAPack(f"{folder} is not a pack: its {DESCRIPTION} describes something else")
+        raise ValueError(f"{folder} is not a pack: its {DESCRIPTION} describes something else")
     if isinstance(version := facts.pop("version", None), int) and version > VERSION:
         raise ValueError(f"{folder} is a pack of version {version}, and this csaga reads up to {VERSION}: upgrade it")
     if version != VERSION or facts.pop("crc32", None) != _checksum_of(facts):

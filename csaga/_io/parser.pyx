@@ -98,6 +98,7 @@ cdef inline const char* read_pairs(const char* p, Format form, Output* out) noex
     cdef int64_t count = out.n_entries, previous = -1
     cdef uint64_t index
     cdef const char* q
+    cdef const char* colon
     cdef double value = 0
     cdef bint increasing = True
     while IS_DIGIT(p[0]):
@@ -107,7 +108,10 @@ cdef inline const char* read_pairs(const char* p, Format form, Output* out) noex
             q += 1
         if q[0] != c':' or index > form.max_index:
             break
-        q = read_decimal(q + 1, form.single, &value)
+        colon = q
+        q = read_decimal(colon + 1, form.single, &value)
+        if q == NULL and is_blank(colon[1]):  # padded to line up in columns, which liblinear reads too
+            q = read_decimal(skip_blanks(colon + 1), form.single, &value)
         if q == NULL or (q[0] != c' ' and token_end(q) != q):
             break
         if form.wide:

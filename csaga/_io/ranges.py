@@ -22,15 +22,17 @@ class File(NamedTuple):
     """Can be sent to a worker, and opened there."""
 
     name: str  # as errors give it
-    open: Callable[[], Any]
+    open: Callable[..., Any]
     size: int | None
     has_own_handle: bool  # each opening has its own position. The members of a tar archive, for one, share theirs.
+    is_on_web: bool = False
 
     @contextmanager
-    def opened(self) -> Iterator[Any]:
+    def opened(self, is_streamed: bool = False) -> Iterator[Any]:
+        """A file that `is_streamed` is read once from its start, which any web server allows."""
         with nullcontext() if self.has_own_handle else _shared_handles:
             try:
-                stream = self.open()
+                stream = self.open(block_size=0) if is_streamed and self.is_on_web else self.open()
             except FileNotFoundError:
                 raise FileNotFoundError(f"{self.name}: a worker cannot see this file, and every worker must") from None
             with stream:
@@ -41,19 +43,29 @@ Range = tuple[File, int, int] | tuple[File, None, None]  # and the bytes in whic
 
 
 def ranges_of(file: File, size: int) -> list[Range]:
-    """A file that is compressed, has a header to check, or is not plain text with LF ends, is one range."""
+    """A file is one range if it is compressed, has a header, is not plain text with LF ends, or cannot seek."""
     if file.size is None or file.size <= size:
         return [(file, None, None)]
-    with file.opened() as stream:
+    with file.opened(is_streamed=True) as stream:
         head = stream.read(CHUNK_BYTES)
-    if is_packed(head) or b"\0" in head or b"\n" not in head or split_header(head)[0]:
+    if is_packed(head) or b"\0" in head or b"\n" not in head or split_header(head)[0] or not _can_seek(file):
         return [(file, None, None)]
     return [(file, start, min(start + size, file.size)) for start in range(0, file.size, size)]
 
 
+def _can_seek(file: File) -> bool:
+    with file.opened() as stream:
+        try:
+            stream.seek((file.size or 1) - 1)
+            stream.read(1)
+        except ValueError:  # fsspec's word for a server that takes no range requests
+            return False
+    return True
+
+
 def read_range(reader: Reader, file: File, start: int | None, stop: int | None) -> Table:
     reader, name = replace(reader, is_part=True), file.name
-    with file.opened() as stream:
+    with file.opened(is_streamed=start is None) as stream:
         if start is None or stop is None:
             return reader.read(SimpleNamespace(name=name, read=stream.read))
         if start:  # a line belongs to the range in which it begins

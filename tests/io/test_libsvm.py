@@ -79,7 +79,8 @@ def test_untidy_files_give_the_clean_result(content, chunks):
         ("1 2:", "half-written"),
         ("1 2", "half-written"),
         ("1 :2", "half-written"),
-        ("1 2: 3", "half-written"),
+        ("1 2: 3:1", "half-written"),
+        ("1 2: x", "half-written"),
         ("1 2:1e", "not a number"),
         ("1 2:1:3", "not a number"),
         ("1 2:0x10", "not a number"),
@@ -188,8 +189,9 @@ def test_a_decimal_comma_locale_changes_nothing():
 
 
 def plainly(text):
-    """Without the spellings that only csaga reads: CR line ends, and blanks beside a comma."""
+    """Without the spellings that only csaga reads: CR line ends, and blanks beside a comma or after a colon."""
     text = re.sub(rb"#[^\n]*", b"", text) if b"\n" in text else text
+    text = re.sub(rb"(?<=[0-9]:)[ \t]+", b"", text)
     return re.sub(rb"[ \t]*,[ \t]*", b",", text).replace(b"\r", b"\n")
 
 
@@ -248,3 +250,8 @@ def test_peak_memory_is_under_twice_the_result():
 def test_public_files(data_folder, name):
     path, multilabel = data_folder / name, "multilabel" in name
     assert_same(load_libsvm(path, multilabel=multilabel), load_svmlight_file(path, multilabel=multilabel))
+
+
+def test_a_value_may_be_padded_after_its_colon():
+    X, y = load_libsvm(io.BytesIO(b"0    2:1.00    5: .75\n1    1:\t-.20    5:  1\n"))
+    assert X.toarray().tolist() == [[0, 1, 0, 0, 0.75], [-0.2, 0, 0, 0, 1]] and y.tolist() == [0, 1]
