@@ -135,7 +135,7 @@ def group_norms(coef, labels, is_joint):
 
 def by_proximal_gradient(
     X, y, loss, alpha, l1_ratio=0.0, fit_intercept=True, sample_weight=None, penalty_factor=1.0, feature_groups=None,
-    group_outputs=False, bounds=(-np.inf, np.inf), n_steps=1500, **of_loss,
+    group_outputs=False, bounds=(-np.inf, np.inf), n_steps=1500, offset=0, **of_loss,
 ):  # fmt: skip
     """Accelerated, with restarts. Returns (coef, intercept). Beside groups, the bounds must be 0 or infinite."""
     n, d = X.shape
@@ -146,7 +146,7 @@ def by_proximal_gradient(
     l1, l2, s = alpha * l1_ratio * penalty_factor, alpha * (1 - l1_ratio) * penalty_factor, s / s.sum()
 
     def smooth(v):
-        values, slopes = loss_and_derivative(loss, y, A @ v.T, **of_loss)
+        values, slopes = loss_and_derivative(loss, y, A @ v.T + offset, **of_loss)
         return s @ values, slopes.T * s @ A
 
     def prox(v, step):
@@ -161,7 +161,7 @@ def by_proximal_gradient(
         value, gradient = smooth(ahead)
         while True:
             move = (new := prox(ahead - step * gradient, step)) - ahead
-            if smooth(new)[0] <= value * (1 + 1e-14) + np.sum(move * (gradient + move / (2 * step))):
+            if step < 1e-30 or smooth(new)[0] <= value * (1 + 1e-14) + np.sum(move * (gradient + move / (2 * step))):
                 break
             step /= 2
         if abs(move).max() < 1e-11:

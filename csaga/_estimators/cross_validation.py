@@ -16,6 +16,7 @@ from csaga._estimators.callbacks import reporting, with_callback_routing
 from csaga._estimators.linear_model import LinearModel
 from csaga._estimators.outputs import Outputs, shared_cores
 from csaga._estimators.search.folds import Task, make_folds
+from csaga._estimators.search.scorers import scorers_metadata
 from csaga._estimators.search.search import Search
 from csaga._estimators.search.verdict import Verdict, uneven_columns
 from csaga._problem.data import is_dask
@@ -37,7 +38,7 @@ class ChosenAlpha(LinearModel):
     order: Any = "reshuffle"
 
     def get_metadata_routing(self) -> Any:
-        """Say which metadata the methods take. `fit` asks for ``groups`` whenever the splitter does.
+        """Say which metadata the methods take. `fit` asks for what the scorer does, and the splitter's ``groups``.
 
         Returns
         -------
@@ -54,7 +55,14 @@ class ChosenAlpha(LinearModel):
         request = self._get_metadata_request()
         if hasattr(self.cv, "get_metadata_routing") and request.fit.requests.get("groups") is None:
             request.fit.add_request(param="groups", alias=get_routing_for_object(self.cv).split.requests.get("groups"))
+        for key in scorers_metadata(self.scoring).values():
+            if request.fit.requests.get(key) is None:
+                request.fit.add_request(param=key, alias=True)
         return with_callback_routing(self, request)
+
+    def _check_metadata(self, metadata: dict[str, Any]) -> None:
+        taken = scorers_metadata(self.scoring).values()
+        super()._check_metadata({key: value for key, value in metadata.items() if key not in taken})
 
     def _options(self, **changes: Any) -> Options:
         return super()._options(**{"l1_ratio": self._l1_ratios()[0], **changes})
@@ -104,7 +112,8 @@ class ChosenAlpha(LinearModel):
             raise ValueError("cv gave no splits")
         self._check_room(outputs, len(splits))
         options, n_jobs = shared_cores(self._options(), X, outputs.n_fits * len(splits), self.n_jobs)
-        task = Task(self, X, y, sample_weight, offset, outputs, options, options.data(X, sample_weight))
+        given = {"sample_weight": sample_weight, "offset": offset, "groups": others["groups"], **others["metadata"]}
+        task = Task(self, X, y, sample_weight, offset, outputs, options, options.data(X, sample_weight), given)
         with (
             reporting(self, X, y, sample_weight, others["metadata"], outputs.n_fits) as report,
             Bar(1, self.verbose) as bar,

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.utils.validation import assert_all_finite, check_array, check_X_y, validate_data
+from sklearn.utils.validation import check_array, check_X_y, validate_data
 
+from csaga._base.frames import warn_of_categories
 from csaga._base.types import MatrixLike
 from csaga._problem.data import is_dask
 from csaga._problem.design import check_structure, in_floats, sparse_from_frame
+
+LABEL_SETS_ADVICE = "To make lists of labels a 0/1 matrix, use sklearn.preprocessing.MultiLabelBinarizer."
 
 
 def training_input(model: Any, X: MatrixLike, y: Any) -> tuple[Any, Any]:
@@ -26,13 +29,15 @@ def training_input(model: Any, X: MatrixLike, y: Any) -> tuple[Any, Any]:
     check_structure(y)
     if sp.issparse(y) and y.ndim == 1:
         y = y.toarray()
+    _refuse_label_sets(y)
     _refuse_missing(y)
+    warn_of_categories(X)
     how: dict[str, Any] = {"accept_sparse": "csr", "ensure_all_finite": False, "multi_output": True}
     if (sparse := sparse_from_frame(X)) is X:
-        X, y = validate_data(model, _plain(X), _plain(y), **how)
+        X, y = validate_data(model, plain(X), plain(y), **how)
     else:
         validate_data(model, X, y, skip_check_array=True)
-        X, y = check_X_y(sparse, _plain(y), **how)
+        X, y = check_X_y(sparse, plain(y), **how)
     return in_floats(X), y
 
 
@@ -43,22 +48,21 @@ def row_weights(sample_weight: Any, X: Any) -> Any:
     return None if is_dask(X) else np.full(X.shape[0], sample_weight)
 
 
-def prediction_input(model: Any, X: MatrixLike) -> Any:
-    check_structure(X)
-    if (sparse := sparse_from_frame(X)) is X:
-        X = validate_data(model, _plain(X), accept_sparse=["csr", "csc", "coo"], reset=False, ensure_all_finite=False)
-    else:
-        validate_data(model, X, skip_check_array=True, reset=False)
-        X = sparse
-    assert_all_finite(X := in_floats(X), input_name="X")  # a long double may have overflowed
-    return X
-
-
-def _plain(values: Any) -> Any:
+def plain(values: Any) -> Any:
     """scikit-learn refuses a numpy.matrix, and reads through a mask."""
     if np.ma.is_masked(values):
         raise ValueError("the input has masked entries; fill or drop them")
     return np.asarray(values) if isinstance(values, np.matrix) else values
+
+
+def _refuse_label_sets(y: Any) -> None:
+    """Rows of unequal length, or sets, are lists of labels. NumPy's own error would not say so."""
+    if isinstance(y, list | tuple) or (getattr(y, "dtype", None) == np.dtype(object) and y.ndim == 1):
+        first: Any = next(iter(y), None)
+        is_listed = isinstance(first, list | tuple | np.ndarray) and np.ndim(first) == 1
+        is_ragged = is_listed and (hasattr(y, "dtype") or any(np.size(row) != np.size(first) for row in y))
+        if is_ragged or isinstance(first, set | frozenset):
+            raise ValueError(f"y has a list of labels for each row. {LABEL_SETS_ADVICE}")
 
 
 def _refuse_missing(y: Any) -> None:

@@ -10,6 +10,7 @@ from sklearn.utils.validation import column_or_1d
 
 from csaga._base import checks
 from csaga._base.types import Array
+from csaga._estimators.inputs import LABEL_SETS_ADVICE
 from csaga._estimators.outputs import Outputs, by_columns, column_of
 from csaga._problem.data import Block, Data, is_dask
 from csaga._problem.problem import Problem
@@ -68,7 +69,9 @@ class Labels(Outputs):
         self._y, self._class_weight = by_columns(y), class_weight
         values = self._y.data if sp.issparse(y) else y
         if not ((values == 0) | (values == 1)).all():
-            raise ValueError("Unknown label type: a y with several columns must hold only 0 and 1")
+            raise ValueError(
+                f"Unknown label type: a y with several columns must hold only 0 and 1. {LABEL_SETS_ADVICE}"
+            )
         self.classes = np.arange(y.shape[1])
         self.n_fits = self.n_coef_rows = y.shape[1]
 

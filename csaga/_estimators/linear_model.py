@@ -11,12 +11,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from csaga._base import checks
+from csaga._base.frames import PER_COLUMN, aligned_by_name, column_names
 from csaga._base.memory import memory_limit
 from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike
 from csaga._estimators.callbacks import CallbackSupport, check_metadata, reporting
-from csaga._estimators.inputs import prediction_input, row_weights, training_input
+from csaga._estimators.inputs import row_weights, training_input
 from csaga._estimators.outputs import Outputs, fit_outputs, shared_cores, stacked
+from csaga._estimators.prediction import checked_product, product
 from csaga._problem.data import Data
 from csaga._problem.design import even_ranges
 from csaga._problem.spread import freeing_workers
@@ -145,8 +147,9 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
         try:
             if self.n_jobs is not None and checks.integer("n_jobs", self.n_jobs, at_least=-(2**31)) == 0:
                 raise ValueError("n_jobs must not be 0")
+            self._per_column = aligned_by_name({name: getattr(self, name) for name in PER_COLUMN}, column_names(X))
             self._options()
-            check_metadata(self, others["metadata"])
+            self._check_metadata(others["metadata"])
             checks.number("prune", self.prune)
             index_base = getattr(X, "_index_base", None) if sp.issparse(X) else None  # from load_libsvm
             with quietly(), freeing_workers():
@@ -154,6 +157,7 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
                 sample_weight = row_weights(sample_weight, X)
                 self._check_room(outputs := self._outputs(y))
                 self._learn(X, y, outputs, sample_weight, offset, **others)
+            del self._per_column
             self.__dict__.pop("_training_file", None)  # what the command noted of an earlier fit's file
             if index_base is not None:
                 self._training_file = {"index_base": index_base}
@@ -162,6 +166,9 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
             self.__dict__.update(before)
             raise
         return self
+
+    def _check_metadata(self, metadata: dict[str, Any]) -> None:
+        check_metadata(self, metadata)
 
     def _check_room(self, outputs: Outputs, n_folds: int = 0) -> None:
         """Independent fits' weights are held twice while they are put together. A search also holds each fold's."""
@@ -172,13 +179,13 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
             remedy = "Choose alpha on some of the labels, then fit all with prune=0.01" if n_folds else remedy
             raise checks.TableTooLarge(
                 f"{outputs.n_coef_rows} x {self.n_features_in_} dense weights need {needed / 2**30:.3g} GiB to fit, "
-                f"and there are {limit / 2**30:.3g} GiB of memory. {remedy}."
+                f"and there are {limit / 2**30:.3g} GiB of memory left. {remedy}."
             )
 
     def _options(self, **changes: Any) -> Options:
         own = {name: getattr(self, name) for name in Options.__dataclass_fields__ if hasattr(self, name)}
         checks.choice("loss", own["loss"], self._losses)
-        return Options(**{**own, **changes})
+        return Options(**{**own, **getattr(self, "_per_column", {}), **changes})
 
     def _solve(
         self, outputs: Outputs, data: Data, options: Options, offset: Any, starts: Sequence[Any], n_jobs: int | None,
@@ -210,15 +217,18 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
         if X is known_rows and known_margins is not None and offset is None:
             return known_margins.copy()
         with quietly():
-            return self._linear(prediction_input(self, X), known_offset if offset is None else offset)
+            return self._with_constants(checked_product(self, X), known_offset if offset is None else offset)
 
     def _linear(self, X: Any, offset: Any) -> Array:
-        margins = X @ self.coef_.T
-        margins = np.asarray(margins.toarray() if sp.issparse(margins) else margins) + self.intercept_
+        """The margins of rows that have been checked."""
+        return self._with_constants(product(X, self.coef_), offset)
+
+    def _with_constants(self, margins: Array, offset: Any) -> Array:
+        margins += self.intercept_
         if np.ndim(self.intercept_) == 0:
             margins = margins.ravel()
         if offset is not None:
-            margins += checks.vector("offset", offset, X.shape[0], "row").reshape(-1, *[1] * (margins.ndim - 1))
+            margins += checks.vector("offset", offset, len(margins), "row").reshape(-1, *[1] * (margins.ndim - 1))
         return margins
 
 

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from csaga._base.frames import aligned_by_name
 from csaga._base.types import Array, PathLike
 from csaga._estimators.model_values import Archive, decode, encode
 from csaga._estimators.public import ESTIMATORS
@@ -60,11 +61,12 @@ def write_model(model: Any, stream: BinaryIO) -> None:
     check_is_fitted(model)
     arrays: list[Array] = []
     fitted = {key: getattr(model, name) for key, name in _ATTRIBUTES.items() if hasattr(model, name)}
+    parameters = aligned_by_name(model.get_params(deep=False), _column_names(model))  # the file keeps no index
     header = {
         "format": _FORMAT,
         "version": _VERSION,
         "estimator": type(model).__name__,
-        "parameters": {name: encode(name, value, arrays) for name, value in model.get_params(deep=False).items()},
+        "parameters": {name: encode(name, value, arrays) for name, value in parameters.items()},
         "fitted": {name: encode(name, value, arrays) for name, value in fitted.items()},
     }
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -72,6 +74,10 @@ def write_model(model: Any, stream: BinaryIO) -> None:
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
+
+
+def _column_names(model: Any) -> list[Any] | None:
+    return model.feature_names_in_.tolist() if hasattr(model, "feature_names_in_") else None
 
 
 def load_model(path: PathLike | BinaryIO) -> Any:

@@ -46,7 +46,6 @@ class _Worker:
     n_threads: int
     memory: float  # its own limit
     host: str
-    host_memory: float
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,7 @@ class _Facts:
     """Of a block."""
 
     worker: _Worker  # that holds it
+    host_memory: float  # that was left on its machine
     n_rows: int = 0
     n_entries: int = 0
     n_bytes: int = 0
@@ -122,7 +122,7 @@ def cluster_data(X: Any, order: Any, random_state: Any, max_copy_bytes: float | 
 
     is_dense = all(each.is_dense for each in used.values())
     size = copy_bytes((sum(sizes), X.shape[1]), sum(entries), is_dense, all(each.fits_single for each in used.values()))
-    budget = Budget(max_copy_bytes, sum(each.n_bytes for each in facts), _memory_of(workers))
+    budget = Budget(max_copy_bytes, _memory_left(list(used.values())))
     is_dealt = len(used) > 1 and budget.allows(size)
     n_threads = min(worker.n_threads for worker in workers)
     layout = dealt(held, sizes, entries, n_threads, seed) if is_dealt else as_stored(held, sizes)
@@ -132,8 +132,9 @@ def cluster_data(X: Any, order: Any, random_state: Any, max_copy_bytes: float | 
     # Rounds gain nothing from a new order each time, and a cycle reads memory a third faster.
     is_cycled = is_dealt and order != "cyclic" and sum(map(len, layout)) > 1
     join = partial(_make_block, "shuffle-once" if is_cycled else order, seed, is_dense, is_dealt)
+    shards = dealer.spread(piece_of_matrix if is_dealt else _as_it_is, join, blocks)
     return Data(
-        blocks=dealer.spread(piece_of_matrix if is_dealt else _as_it_is, join, blocks),
+        blocks=shards,
         source=dealer,
         n_columns=X.shape[1],
         n_entries=sum(entries),
@@ -143,14 +144,18 @@ def cluster_data(X: Any, order: Any, random_state: Any, max_copy_bytes: float | 
         budget=budget,
         is_mapped=False,
         width=X.shape[1],
-        leases=(budget.lease(size * is_dealt),),
+        leases=(budget.lease(size * is_dealt, shards),),
     )
 
 
-def _memory_of(workers: list[_Worker]) -> float:
-    """Workers on one machine share its memory, whatever limits they were given."""
-    hosts = {worker.host: worker.host_memory for worker in workers}
-    return sum(min(memory, sum(w.memory for w in workers if w.host == host)) for host, memory in hosts.items())
+def _memory_left(blocks: list[_Facts]) -> float:
+    """What X leaves to the workers. Those on one machine share its memory, whatever limits they were given."""
+    total = 0.0
+    for host in {block.worker.host for block in blocks}:
+        own = [block for block in blocks if block.worker.host == host]
+        allowed = sum(worker.memory for worker in {block.worker for block in own}) - sum(b.n_bytes for b in own)
+        total += max(min(allowed, *(block.host_memory for block in own)), 0)
+    return total
 
 
 def _client() -> Any:
@@ -185,7 +190,7 @@ def _naming(number: int) -> Iterator[None]:
 @quietly()
 def _facts(number: int, block: Any, width: int, is_on_worker: bool) -> _Facts:
     """Also checks the block."""
-    worker = _Worker("", 1, inf, socket.gethostname(), memory_limit())
+    worker = _Worker("", 1, inf, socket.gethostname())
     if is_on_worker:
         own = distributed.get_worker()
         limit = own.memory_manager.memory_limit or inf
@@ -196,9 +201,10 @@ def _facts(number: int, block: Any, width: int, is_on_worker: bool) -> _Facts:
         if block.ndim != 2 or block.shape[1] != width:
             raise ValueError(f"X has {width} columns, but this block has the shape {block.shape}")
         if block.shape[0] == 0:
-            return _Facts(worker)
+            return _Facts(worker, memory_limit())
         design = make_design(block)
-    return _Facts(worker, block.shape[0], design.n_entries, design.n_bytes, design.is_dense, design.fits_single)
+    sizes = block.shape[0], design.n_entries, design.n_bytes
+    return _Facts(worker, memory_limit(), *sizes, design.is_dense, design.fits_single)
 
 
 @quietly()
@@ -211,11 +217,11 @@ def _joined(join: Operation, cuts: list[Cut], pieces: list[dict[int, Any]]) -> H
     """In the order of the blocks, whichever workers held them."""
     by_number = {number: piece for some in pieces for number, piece in some.items()}
     part = join(cuts, [by_number[cut.number] for cut in cuts])
-    return Held((Spread(Home(), [part]),), size=part.design.n_bytes if isinstance(part, Block) else 0)
+    return Held((Spread(Home(), [part]),))
 
 
 def _grouped(shards: list[Held]) -> Held:
-    return Held((Spread(Home(), [held.results[0].parts[0] for held in shards]),), size=sum(h.size for h in shards))
+    return Held((Spread(Home(), [held.results[0].parts[0] for held in shards]),))
 
 
 def _as_it_is(block: Any, _: Cut) -> Any:

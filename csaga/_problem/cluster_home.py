@@ -5,7 +5,7 @@ operation that only keeps its result is put off, and rides along with the first 
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from operator import getitem
@@ -16,6 +16,7 @@ import numpy as np
 from csaga._base.blas import serial_blas
 from csaga._base.types import Array
 from csaga._problem.dask_arrays import distributed
+from csaga._problem.design import Design
 from csaga._problem.parcel import Parcel
 from csaga._problem.spread import Home, Kept, Operation, Spread, ThreadHome, owned, total
 
@@ -25,19 +26,32 @@ _ROWS_AT_ONCE = 32
 class Held:
     """One task's results on one worker: sums to send, and a list for each value that its shards keep."""
 
-    def __init__(self, results: tuple[Any, ...], is_single: bool = False, size: int = 0) -> None:
-        self.results, self.is_single, self.size = results, is_single, size
+    def __init__(self, results: tuple[Any, ...], is_single: bool = False, inputs: Sequence["Held"] = ()) -> None:
+        """Dask spills and steals by size. A matrix that came with the `inputs` is counted there, and not again."""
+        self.results, self.is_single = results, is_single
+        borrowed = {id(each) for held in inputs for each in _reached(held.results, set()) if isinstance(each, Design)}
+        self._size = sum(each.nbytes for each in _reached(results, borrowed) if isinstance(each, np.ndarray))
 
     def __sizeof__(self) -> int:
-        parts = [part for result in self.results if isinstance(result, Spread) for part in result.parts]
-        return self.size + sum(getattr(part, "nbytes", 2**10) for part in parts)
+        return self._size + 2**10
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _opened, (Parcel(self.results), self.is_single, self.size)
+        return _opened, (Parcel(self.results), self.is_single)
 
 
-def _opened(results: Parcel, is_single: bool = True, size: int = 0) -> Held:
-    return Held(results.open(), is_single, size)
+def _reached(value: Any, seen: set[int]) -> Iterator[Any]:
+    """A value and all that it holds, once each, except through the objects whose ids are in `seen`."""
+    if id(value) in seen or callable(value):
+        return
+    seen.add(id(value))
+    yield value
+    members = value if isinstance(value, list | tuple) else getattr(value, "__dict__", {}).values()
+    for member in list(members):
+        yield from _reached(member, seen)
+
+
+def _opened(results: Parcel, is_single: bool = True) -> Held:
+    return Held(results.open(), is_single)
 
 
 class _Blank:
@@ -177,7 +191,7 @@ def _run(steps: list[tuple[Parcel, list[_Place]]], *held: Held) -> Held:
             found = (ThreadHome(n_threads) if n_threads > 1 else Home()).map(operation, arguments)
         for result in found if isinstance(found, tuple) else (found,):
             results.append(Spread(Home(), result.parts) if isinstance(result, Spread) else result)
-    return Held(tuple(results), not isinstance(found, tuple))
+    return Held(tuple(results), not isinstance(found, tuple), held)
 
 
 def _summary(held: Held, first: int) -> Parcel:

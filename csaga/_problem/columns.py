@@ -7,9 +7,11 @@ import numpy as np
 
 from csaga._base.types import Array
 from csaga._native.data import scan
+from csaga._problem.orders import sampled_rows
 from csaga._problem.spread import Spread, divisible
 
 _OFF_CENTRE = 0.25  # a column's squared mean over its mean square, above which centring helps
+_SAMPLE = 1000  # rows
 _CONSTANT = 1e-26  # a variance this far below the squared mean is the mean's own rounding
 _CANCELLED = 1e-5  # one this far below it has lost too many digits in a single pass
 
@@ -67,6 +69,6 @@ def _moments(block: Any, centre: Array | float) -> Array:
 
 def typical_size(sizes: Array) -> float:
     """Near the median of the positive ones."""
-    sample = sizes[:: 1 + len(sizes) // 1000]
+    sample = sizes if len(sizes) <= _SAMPLE else sizes[sampled_rows(len(sizes), _SAMPLE)]
     sample = np.sort(sample[sample > 0])
     return float(sample[len(sample) // 2] if sample.size else sizes.max())

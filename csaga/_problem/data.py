@@ -1,5 +1,6 @@
 """X, the row weights and the order, in shards: what the fits of a path, or of several outputs, share."""
 
+import tempfile
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -12,7 +13,7 @@ from csaga._base.memory import memory_limit
 from csaga._base.types import Array, MatrixLike, cached
 from csaga._problem.budget import LARGEST_COPY, Budget, DiskBudget, Empty, Lease
 from csaga._problem.columns import ColumnStatistics, column_moments, column_statistics, deviations
-from csaga._problem.design import Design, copy_bytes, even_ranges, make_design
+from csaga._problem.design import Design, copy_bytes, even_ranges, index_bytes, make_design
 from csaga._problem.orders import Order, make_order
 from csaga._problem.split_home import SplitHome
 from csaga._problem.spread import Home, Kept, Spread, ThreadHome, divisible
@@ -118,8 +119,14 @@ class Data:
 
     def room_for(self, n_entries: int, n_columns: int) -> Budget | None:
         """For a copy of some columns."""
-        size = self.bytes_of_copy(n_entries, n_columns)
+        size = self._bytes_of_columns(n_entries, n_columns)
         return next((budget for budget in self.budgets if n_entries <= LARGEST_COPY and budget.allows(size)), None)
+
+    def _bytes_of_columns(self, n_entries: int, n_columns: int) -> int:
+        """A copy that keeps every entry of a mapped X has only new indices: the values stay in their file."""
+        if self.is_mapped and n_entries == self.n_entries and not self.is_dense:
+            return index_bytes((self.n_rows, n_columns), n_entries)
+        return self.bytes_of_copy(n_entries, n_columns)
 
     @property
     def has_room_for_itself(self) -> bool:
@@ -164,8 +171,16 @@ class Data:
         """As `weighted`, but a heavier row makes the others no lighter."""
         return replace(self, blocks=self.blocks.map(_with_weight, self.blocks.map(_multiplied, factors)[0], 1.0))
 
-    def with_columns(self, columns: Array, drops_idle_rows: bool = False, budget: Budget | None = None) -> "Data":
-        budget = budget or self.budget
+    def with_columns(self, columns: Array, drops_idle_rows: bool = False) -> "Data | None":
+        """A copy of some columns, or None if there is no room for one."""
+        n_entries = int(self.counts[columns].sum())
+        drops_idle_rows &= not (self.is_mapped and n_entries == self.n_entries)  # or it would need values of its own
+        while (budget := self.room_for(n_entries, len(columns))) is not None:
+            with budget.attempt():
+                return self._with_columns(columns, drops_idle_rows, budget)
+        return None
+
+    def _with_columns(self, columns: Array, drops_idle_rows: bool, budget: Budget) -> "Data":
         is_small = not self.is_dense and 2 * len(columns) < self.n_columns and drops_idle_rows
         # Threads' parts of a copy are held twice while they are joined.
         is_small = is_small and self.has_room_for(2 * int(self.counts[columns].sum()), len(columns))
@@ -178,11 +193,11 @@ class Data:
             blocks=self.blocks.map(_with_design, designs),
             n_columns=len(columns),
             n_entries=n_entries,
-            is_mapped=budget is self.disk_budget,
+            is_mapped=self.is_mapped and designs.parts[0].is_mapped,
             columns=original,
             centre=centre,
             scale=scale,
-            leases=(budget.lease(self.bytes_of_copy(n_entries, len(columns))),),
+            leases=(budget.lease(self._bytes_of_columns(n_entries, len(columns)), designs),),
         )
         vars(copy)["_fits_single"] = self._fits_single
         if "counts" in vars(self) and self.counts[columns].sum() == n_entries:
@@ -194,8 +209,9 @@ class Data:
         """On a copy whose columns have unit variance under these weights. They are not centred, so zeros stay."""
         scale = deviations(self.blocks, self._moments, self.centre)
         on_disk = self.is_mapped or not self.budget.allows(8 * self.n_entries)
-        leases = (*self.leases, self.budget.lease(0 if on_disk else 8 * self.n_entries))
-        data = replace(self, blocks=self.blocks.map(_scaled, 1 / scale, on_disk), scale=scale, leases=leases)
+        blocks = self.blocks.map(_scaled, 1 / scale, on_disk)
+        leases = (*self.leases, self.budget.lease(0 if on_disk else 8 * self.n_entries, blocks))
+        data = replace(self, blocks=blocks, scale=scale, leases=leases)
         vars(data)["_moments"] = self._moments / [np.ones(len(scale)), scale, scale * scale]
         return data
 
@@ -264,7 +280,7 @@ def local_data(
     is_shuffled = isinstance(order, str) and order == "shuffle-once" and design.is_packed
     sequence = make_order("cyclic" if is_shuffled else order, n_rows, random_state)
     size = copy_bytes(design.shape, design.n_entries, design.is_dense, design.values.itemsize == 4)
-    budget = Budget(max_copy_bytes, 0 if design.is_mapped else size)
+    budget = Budget(max_copy_bytes)
     within_budget = design.n_entries <= LARGEST_COPY and budget.allows_whole(size)
     ranges = even_ranges(n_rows, n_shards)
     blocks = [Block(design.row_range(rows), sequence.of_range(rows), rows) for rows in ranges]
@@ -273,12 +289,15 @@ def local_data(
     layout = sequence.cycle if within_budget and not (has_long_rows and n_shards == 1) else None
     if within_budget and n_shards > 1 and not (sequence.is_fixed or design.is_mapped) and _differ(home, blocks):
         layout = make_order("shuffle-once", n_rows, sequence.seed).cycle
+    leases: tuple[Lease, ...] = ()
     if layout is not None:
-        copies = home.each(design.take, [layout[rows] for rows in ranges])
-        blocks = [
-            Block(copy, replace(block.order, cycle=None), layout[rows])
-            for copy, block, rows in zip(copies, blocks, ranges, strict=True)
-        ]
+        with budget.attempt():
+            copies = home.each(design.take, [layout[rows] for rows in ranges])
+            blocks = [
+                Block(copy, replace(block.order, cycle=None), layout[rows])
+                for copy, block, rows in zip(copies, blocks, ranges, strict=True)
+            ]
+            leases = (budget.lease(size),)
     return Data(
         blocks=Spread(home, blocks),
         source=Source(n_rows),
@@ -288,9 +307,9 @@ def local_data(
         is_dense=design.is_dense,
         order_name=sequence.name,
         budget=budget,
-        is_mapped=design.is_mapped and layout is None,
+        is_mapped=design.is_mapped and not leases,
         width=n_columns,
-        leases=() if layout is None else (budget.lease(size),),
+        leases=leases,
         disk_budget=DiskBudget() if design.is_mapped and max_copy_bytes is None else None,
     )
 
@@ -342,7 +361,16 @@ def _with_design(block: Block, design: Design) -> Kept:
 
 
 def _scaled(block: Block, factors: Array, on_disk: bool) -> Kept:
-    return Kept(replace(block, design=block.design.scaled(factors, block.weight, on_disk)))
+    """The fit cannot do without this copy, so it goes wherever it fits."""
+    size, disk, memory = 8 * block.design.n_entries, DiskBudget(), Budget()
+    for budget in (disk, memory) if on_disk else (memory, disk):
+        if budget.allows(size / 2):  # a copy that is needed may take twice the usual share
+            with budget.attempt():
+                return Kept(replace(block, design=block.design.scaled(factors, block.weight, budget.empty)))
+    raise checks.TableTooLarge(
+        f"standardize=True needs a copy of X's values, of {size / 2**30:.3g} GiB, and neither the memory nor "
+        f"{tempfile.gettempdir()} has room for it. Set TMPDIR to a folder on a disk with more space."
+    )
 
 
 @divisible

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from csaga._base.checks import LARGEST_VALUE, real_array
 from csaga._base.types import Array, MatrixLike, cached
-from csaga._io.mapped import is_shuffled, scratch
+from csaga._io.mapped import is_shuffled
 from csaga._native.core.views import MatrixView
 from csaga._native.data import copies, scan
 from csaga._problem.budget import Empty
@@ -166,9 +166,9 @@ class Design:
         known = {"counts": self.counts[columns]} if columns is not None and rows is None and weight is None else {}
         return Design(values, indices, indptr, shape, **known)
 
-    def scaled(self, factors: Array, weight: Array | None, on_disk: bool = False) -> "Design":
+    def scaled(self, factors: Array, weight: Array | None, empty: Empty = np.empty) -> "Design":
         """A copy of the values, with each column multiplied. It is in double precision, so it is as good as exact."""
-        values = (scratch if on_disk else np.empty)(self.shape if self.is_dense else self.n_entries)
+        values = empty(self.shape if self.is_dense else self.n_entries)
         norms = np.empty(self.shape[0])
         copies.scale_into(self.view, factors, weight, values, norms)
         known = {"counts": self.counts} if "counts" in vars(self) else {}
@@ -192,7 +192,11 @@ class Design:
 def copy_bytes(shape: tuple[int, int], n_entries: int, is_dense: bool, is_single: bool) -> int:
     """Of what `Design.take` makes."""
     values = n_entries * (4 if is_single else 8)
-    return values if is_dense else values + n_entries * (2 if shape[1] <= NARROW_WIDTH else 4) + 4 * shape[0]
+    return values if is_dense else values + index_bytes(shape, n_entries)
+
+
+def index_bytes(shape: tuple[int, int], n_entries: int) -> int:
+    return n_entries * (2 if shape[1] <= NARROW_WIDTH else 4) + 4 * shape[0]
 
 
 def make_design(X: MatrixLike, home: Home | None = None, n_parts: int = 1) -> Design:
@@ -267,11 +271,24 @@ def check_structure(X: MatrixLike) -> None:
         if X.format == "coo":
             sp.coo_array((X.data, X.coords if hasattr(X, "coords") else (X.row, X.col)), shape=X.shape)
         elif X.format in ("csr", "csc", "bsr"):
-            if np.any(X.indptr[1:] < X.indptr[:-1]):
-                raise ValueError("indptr is decreasing")
-            type(X)((X.data, X.indices, X.indptr), shape=X.shape).check_format(full_check=True)
+            _check_compressed(X)
     except ValueError as error:
         raise ValueError(f"X is a malformed {X.format} matrix, with indices or indptr out of range: {error}") from None
+
+
+def _check_compressed(X: Any) -> None:
+    """SciPy's own check may copy the arrays, to narrow or prune them."""
+    shape = np.array((1, *X.shape)[-2:]) // getattr(X, "blocksize", 1)
+    n_lines, length = shape[::-1] if X.format == "csc" else shape
+    if X.indices.dtype.kind not in "iu" or X.indptr.dtype.kind not in "iu":
+        raise ValueError("they must be integers")
+    if X.indptr.shape != (n_lines + 1,) or X.indptr[0] != 0 or np.any(X.indptr[1:] < X.indptr[:-1]):
+        raise ValueError(f"indptr must have length {n_lines + 1}, start at 0, and not be decreasing")
+    if X.indices.shape != X.data.shape[:1] or X.data.ndim != (3 if X.format == "bsr" else 1):
+        raise ValueError("indices and data must have the same length")
+    used = X.indices[: X.indptr[-1]]
+    if len(used) < X.indptr[-1] or (len(used) and not 0 <= used.min() <= used.max() < length):
+        raise ValueError(f"there must be {X.indptr[-1]} indices, from 0 to {length - 1}")
 
 
 def _mapping(owner: Any) -> mmap.mmap | None:

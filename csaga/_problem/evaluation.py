@@ -54,15 +54,17 @@ class Evaluation:
         return self.derivatives.map(_column_sums) / self.problem.data.n_rows
 
 
-def evaluate(problem: Problem, point: Array, with_gradient: bool = False, margins: Spread | None = None) -> Evaluation:
+def evaluate(
+    problem: Problem, point: Array | Rows, with_gradient: bool = False, margins: Spread | None = None
+) -> Evaluation:
     """The point's margins, if they are known, save a product with X."""
-    n_rows, point = problem.data.n_rows, np.ascontiguousarray(point)
-    given = point if margins is None else None
+    n_rows, rows = problem.data.n_rows, point if isinstance(point, Rows) else Rows(np.ascontiguousarray(point))
+    given = rows.whole if margins is None else None
     loss, gradient, margins, derivatives = problem.shards.map(_evaluate, given, margins, with_gradient)
     assert margins is not None
     if with_gradient:
         gradient /= n_rows
-    return Evaluation(problem, Rows(point), loss / n_rows, margins, derivatives, gradient)
+    return Evaluation(problem, rows, loss / n_rows, margins, derivatives, gradient)
 
 
 def evaluate_null(problem: Problem) -> Evaluation:

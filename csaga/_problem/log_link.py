@@ -9,6 +9,7 @@ from csaga._base.types import Array
 from csaga._problem.loss import LOWEST_LOG, Loss, weighted_sum
 
 _LARGEST_OFFSET = 300.0  # sums of its exponential must stay finite
+_EXACT = 1e-24  # a squared error of the margins that is only rounding
 
 
 class Tweedie(Loss):
@@ -55,7 +56,9 @@ class Tweedie(Loss):
         return np.log(totals[:1] if totals[0] > 0 else [lowest]) - np.log(totals[1])
 
     def scale(self, totals: Array, null_loss: float) -> float:
-        return null_loss if totals[0] > 0 else 1.0
+        """If the null model fits exactly, its loss is only rounding, and says nothing of the targets' size."""
+        curvature = self.typical_curvature(1, totals) if totals[0] > 0 else 1.0
+        return null_loss if totals[0] > 0 and null_loss > _EXACT * curvature else curvature
 
     def rounding(self, totals: Array, loss: float) -> float:
         curvature = self.typical_curvature(1, totals) if totals[0] > 0 else 0.0

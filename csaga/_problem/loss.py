@@ -48,6 +48,11 @@ class Loss:
         return self.is_of_residual and self.high < math.inf
 
     @property
+    def level(self) -> float:
+        """The quantile of the targets that its linear tails balance, if it has such."""
+        return self.low / (self.low - self.high) if self.has_linear_tails else 0.5
+
+    @property
     def tail_start(self) -> float:
         """The residual from which it is linear, if it has such tails."""
         return self.dead + self.high / self.curvature

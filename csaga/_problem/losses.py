@@ -28,7 +28,7 @@ class Absolute(Loss):
         return self.curvature if self.is_smooth else (self.high - self.low) / (float(totals[2]) or 1.0)
 
     def null_intercept(self, totals: Array) -> Array:
-        return np.zeros(1)  # the automatic mode has taken the median off the targets
+        return np.zeros(1)  # the automatic mode has taken their quantile off the targets
 
 
 class Quantile(Absolute):

@@ -47,6 +47,18 @@ def _permutation(rng: np.random.Generator, n_rows: int) -> Array:
     return permutation_from(rng.bit_generator.random_raw(n_rows))
 
 
+def sampled_rows(n_rows: int, count: int, weight: Array | None = None) -> Array:
+    """Increasing row numbers, drawn in proportion to their weights. A fixed stride would miss periodic rows.
+
+    Each of `count` equal shares of the weight gives one, so sorted rows are fairly sampled too.
+    """
+    ranks = (np.arange(count) + np.random.default_rng(0).random(count)) / count
+    if weight is None:
+        return (ranks * n_rows).astype(np.int64)
+    cumulative = np.cumsum(weight)
+    return cumulative.searchsorted(ranks * cumulative[-1])
+
+
 def make_order(order: Any, n_rows: int, random_state: Any) -> Order:
     seed = seed_from(random_state)
     if isinstance(order, str):

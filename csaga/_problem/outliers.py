@@ -12,28 +12,34 @@ import numpy as np
 
 from csaga._base.types import Array
 from csaga._problem.evaluation import Evaluation, evaluate
-from csaga._problem.problem import Outliers, Problem, Shard, middle_target
+from csaga._problem.problem import Outliers, Problem, Shard, central_target
+from csaga._problem.quantiles import Sketch, quantile, sketch
 from csaga._problem.spread import Kept
 
 _CAP = 64.0  # times the first quartile of the deviations that are not zero: 20 standard deviations of normal targets
 _INFLATION = 2.0  # of the null model's loss, below which the targets are taken as they are
-_SAMPLE = 1000
 
 
 def with_outliers(problem: Problem) -> Problem:
     """The same problem, which knows of them if there are any."""
     if not problem.loss.has_linear_tails:
         return problem
-    centre = float(np.median(problem.shards.map(_middle))) * problem.penalty.fit_intercept
-    sample, largest = problem.shards.map(_deviations, centre)
-    cap = _CAP * float(np.quantile(sample, 0.25)) + 4 * problem.loss.tail_start if sample else math.inf
-    if max(largest) <= cap:
+    centre, sketches, largest = deviations(problem)
+    cap = _CAP * quantile(sketches, 0.25) + 4 * problem.loss.tail_start if sketches else math.inf
+    if largest <= cap:
         return problem
     point = np.zeros(problem.shape)
     point[-1] = centre
     null = evaluate(problem, point)
     scale = evaluate(_clipped(problem, centre, cap), point, margins=null.margins).loss
     return replace(problem, outliers=Outliers(centre, cap, scale)) if null.loss > _INFLATION * scale > 0 else problem
+
+
+def deviations(problem: Problem) -> tuple[float, list[Sketch], float]:
+    """The targets' centre, sketches of their distances from it that are not zero, and the largest of those."""
+    centre = central_target(problem.shards, problem.loss) if problem.penalty.fit_intercept else 0.0
+    sketches, largest = problem.shards.map(_deviations, centre)
+    return centre, sketches, max(largest)
 
 
 def clipped(problem: Problem, cap: float | None = None) -> Problem:
@@ -66,14 +72,10 @@ def _signed_deviations(shard: Shard, values: Array, centre: float) -> Array:
     return deviations if shard.weight is None else deviations * (shard.weight > 0)
 
 
-def _middle(shard: Shard) -> list[float]:
-    return middle_target(shard, shard.y, shard.offset)
-
-
-def _deviations(shard: Shard, centre: float) -> tuple[list[float], list[float]]:
+def _deviations(shard: Shard, centre: float) -> tuple[list[Sketch], list[float]]:
     sizes = np.abs(_signed_deviations(shard, shard.y, centre))
-    sizes = sizes[sizes > 0]
-    return sizes[:: 1 + len(sizes) // _SAMPLE].tolist(), [sizes.max(initial=0.0)]
+    weight = None if shard.weight is None else shard.weight[sizes > 0]
+    return sketch(sizes[sizes > 0], weight), [sizes.max()]
 
 
 def _with_clipped_targets(shard: Shard, centre: float, cap: float) -> tuple[Kept, Array]:

@@ -9,13 +9,13 @@ import numpy as np
 from csaga._base.types import Array, cached
 from csaga._native.core.views import ProblemView
 from csaga._native.proof import passes
-from csaga._problem.budget import Budget
 from csaga._problem.data import Block, Data
 from csaga._problem.design import Design
 from csaga._problem.loss import Loss
 from csaga._problem.orders import Order
 from csaga._problem.penalties.penalty import Penalty
 from csaga._problem.points import Rows
+from csaga._problem.quantiles import Sketch, quantile, sketch
 from csaga._problem.spread import Kept, Spread, divisible
 
 
@@ -135,9 +135,10 @@ class Problem:
     def margin_moves(self, move: Array) -> Spread:
         return self.shards.map(_product, move)
 
-    def with_columns(self, columns: Array, budget: Budget | None = None) -> "Problem":
-        """On a copy of some columns."""
-        data = self.data.with_columns(columns, drops_idle_rows=True, budget=budget)
+    def with_columns(self, columns: Array) -> "Problem | None":
+        """On a copy of some columns, or None if there is no room for one."""
+        if (data := self.data.with_columns(columns, drops_idle_rows=True)) is None:
+            return None
         shards = self.shards.map(_with_design, data.blocks)
         bounds = None if self.given_bounds is None else self.given_bounds[:, columns]
         return replace(self, data=data, shards=shards, penalty=self.penalty.of_columns(columns), given_bounds=bounds)
@@ -192,18 +193,25 @@ def make_problem(
         raise ValueError("offset needs a loss with one output; the multinomial loss has one for each class")
     shift = None
     if may_shift and loss.is_of_residual:
-        shift = float(np.median(data.blocks.map(middle_target, y, offset))) * penalty.fit_intercept
+        shift = central_target(data.blocks, loss, y, offset) if penalty.fit_intercept else 0.0
     shards, totals = data.blocks.map(_make_shard, y, offset, loss, classes, shift)
     n_outputs = 1 if classes is None else len(classes)
     own = penalty.in_units(data.scale)
     return Problem(data, shards, n_outputs, loss, own, totals / data.n_rows, shift or 0.0, {}, penalty.bounds)
 
 
-def middle_target(block: Block | Shard, y: Array, offset: Array | None) -> list[float]:
-    residual = y if offset is None else y - offset
-    residual = residual if block.weight is None else residual[block.weight > 0]
-    sample = np.sort(residual[:: 1 + len(residual) // 100])
-    return sample[len(sample) // 2 :][:1].tolist()
+def central_target(blocks: Spread, loss: Loss, y: Spread | None = None, offset: Spread | None = None) -> float:
+    """The weighted quantile of the targets, less any offsets, that the loss aims at: the median, unless it is skewed.
+
+    Shards have their own targets.
+    """
+    return quantile(blocks.map(_sketch_of_targets, y, offset), loss.level)
+
+
+def _sketch_of_targets(block: Any, y: Array | None, offset: Array | None) -> list[Sketch]:
+    if y is None:
+        y, offset = block.y, block.offset
+    return sketch(y if offset is None else y - offset, block.weight)
 
 
 def _make_shard(

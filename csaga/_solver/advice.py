@@ -9,8 +9,9 @@ from csaga._base import checks
 from csaga._problem.evaluation import Evaluation
 from csaga._problem.free_columns import has_no_optimum
 from csaga._problem.gap import intercept_rounding, is_about_zero
-from csaga._problem.outliers import outlying_rows
-from csaga._problem.problem import Problem, Shard
+from csaga._problem.outliers import deviations, outlying_rows
+from csaga._problem.problem import Problem
+from csaga._problem.quantiles import quantile
 from csaga._solver.options import Options
 from csaga._solver.result import Result
 from csaga._solver.runner import Solver
@@ -19,6 +20,7 @@ _CANCELLING = 1e4  # a column's terms this many times the margins' size lose the
 _ROUNDING_GAP = 1e-12  # a gap this small needs no column to explain it
 _EXACT_FIT_GAP = 1e-4  # nor does this, where it is measured against a floor instead of the objective
 _NAMED_ROWS = 5
+_NEARLY_ALL = 0.9  # of the targets
 _STUCK = "Neither epochs nor Newton steps gain any more, so the model may be poor. Rescale X, or raise alpha."
 
 
@@ -34,22 +36,18 @@ def complaint(result: Result, answer: Evaluation, options: Options, solver: Solv
 
 
 def covered_by_epsilon(problem: Problem) -> str | None:
-    """Says if the loss sees no difference between the targets."""
+    """Says if the loss sees next to no difference between the targets."""
     if not problem.loss.dead:
         return None
-    ends = problem.shards.map(_target_range)
-    needed = (max(ends) - min(ends)) / 2 if problem.penalty.fit_intercept else max(max(ends), -min(ends))
-    if not 0 < needed <= problem.loss.dead:
+    if "spread" not in problem.known:  # ties at the centre, such as zeros, are no reason to lower epsilon
+        sketches = deviations(problem)[1]
+        problem.known["spread"] = quantile(sketches, _NEARLY_ALL) if sketches else math.inf
+    if problem.known["spread"] > problem.loss.dead:
         return None
     return (
-        f"epsilon={problem.loss.dead:g} covers all the targets, which are within {needed:.3g} of a constant, so the "
-        "best model is empty. Lower epsilon, or rescale y."
+        f"epsilon={problem.loss.dead:g} covers all the targets, or nearly: {_NEARLY_ALL:.0%} are within "
+        f"{problem.known['spread']:.3g} of a constant, so the best model is all but empty. Lower epsilon, or rescale y."
     )
-
-
-def _target_range(shard: Shard) -> list[float]:
-    targets = (shard.y if shard.offset is None else shard.y - shard.offset)[shard.weight_column[:, 0] > 0]
-    return [targets.min(), targets.max()] if len(targets) else []
 
 
 def _outliers(problem: Problem) -> str:

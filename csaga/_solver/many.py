@@ -10,6 +10,7 @@ import numpy as np
 from csaga._base.types import Array
 from csaga._problem.evaluation import evaluate
 from csaga._problem.gap import Checked, with_bound
+from csaga._problem.intercept import with_exact_intercept
 from csaga._problem.points import Rows
 from csaga._problem.problem import Problem
 from csaga._solver import settings
@@ -76,6 +77,7 @@ class Group:
             if (start := starts[k]) is not None and not answer.objective <= panel.first_objectives[k]:
                 answer = with_bound(evaluate(problems[k], start), answer.bound)
             if answer.gap <= tol:
+                answer = with_exact_intercept(answer, tol)
                 result = make_result(answer, alpha, tol, panel.step_size, method, monitor, State(epochs=self._epochs))
                 outcomes.append(Outcome(result, covered_by_epsilon(answer.at.problem)))
                 path.restart(result)

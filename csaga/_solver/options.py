@@ -113,9 +113,10 @@ class Options:
         else:
             n_threads = thread_count(self.n_threads) if self.is_automatic else 1
             data = local_data(X, self.order, self.random_state, n_threads, self.max_copy_bytes)
+        data = data.with_sample_weight(sample_weight)
         if self.is_automatic:
             data = compact(data, bool(self.fit_intercept), bool((self._ends[0] > 0).any() or (self._ends[1] < 0).any()))
-        return data.with_sample_weight(sample_weight)
+        return data
 
     def penalty(self, width: int) -> Penalty:
         factor = self.penalty_factor

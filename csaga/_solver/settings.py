@@ -18,11 +18,12 @@ STAKE = 0.25  # a trial on a guess may cost this share of the leader's work: bot
 CLEARLY = 1.5  # times the other phase's rate: measurements are noisy, and a switch has its own cost
 # The next two rescue wide fits with a few huge rows, where rounds crawl.
 LONGEST_WAIT = 100  # epochs before a trial, however cheap they are: otherwise max_iter can end the fit
-HORIZON = 1000  # epochs: a rate that would need more counts as none, or they would use up max_iter
+HORIZON = 1000  # iterations of a fit: epochs that would end later have no rate, or they would use up max_iter
 
 # The columns that a fit reads.
 CENTRING_SAMPLE = 9  # rows, from which nearly constant columns are told
 NEARLY_CONSTANT = 0.01  # a spread below this share of a column's size costs Newton's method four digits
+ENTRIES_FOR_A_COLUMN = 32  # whose new indices take as much memory as one column does in the solver's vectors
 NEAR_THRESHOLD = 0.8  # a zero whose gradient is this share of its threshold may well move soon
 SPARE_THRESHOLD, SPARE_COLUMNS = 0.3, 3  # a copy for Newton steps takes up to 3 times as many, down to this share
 EPOCH_SPARE_COLUMNS, EPOCH_SPARE_ENTRIES = 0.25, 0.2  # the shares that a copy for epochs adds, to put off the next

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csaga._base import checks
+from csaga._base.frames import aligned, aligned_by_name, column_names, warn_of_categories
 from csaga._base.quiet import quietly
 from csaga._base.types import MatrixLike
 from csaga._problem.problem import Problem
@@ -74,7 +75,8 @@ def solve(
     >>> result.converged, result.gap <= 1e-6, result.coef.shape
     (True, True, (1000,))
     """
-    options = Options(**{name: value for name, value in locals().items() if name in Options.__dataclass_fields__})
+    keywords = {name: value for name, value in locals().items() if name in Options.__dataclass_fields__}
+    options, init = _for_columns_of(X, keywords, init)
     with quietly(), freeing_workers():
         result, complaint = fit(options.problem(options.data(X, sample_weight), y, offset), options, init)
         warn_once([complaint])
@@ -122,7 +124,7 @@ def solve_path(
     for name in options:
         if name == "alpha" or name not in Options.__dataclass_fields__:
             raise TypeError(f"solve_path() got an unexpected keyword argument {name!r}")
-    base = Options(**options)
+    base, init = _for_columns_of(X, options, init)
     with quietly(), freeing_workers():
         problem = base.problem(base.data(X, sample_weight), y, offset)
         if alphas is None:
@@ -131,6 +133,12 @@ def solve_path(
             top = zeroing_l1(problem, is_exact=base.l1_ratio >= SMALLEST_L1_RATIO)
             alphas = top / max(base.l1_ratio, SMALLEST_L1_RATIO) * np.geomspace(1, ratio, count)
         return _along(problem, base, init, alphas)
+
+
+def _for_columns_of(X: MatrixLike, keywords: dict[str, Any], init: Any) -> tuple[Options, Any]:
+    warn_of_categories(X)
+    names = column_names(X)
+    return Options(**aligned_by_name(keywords, names)), aligned("init", init, names)
 
 
 def _along(problem: Problem, options: Options, init: Any, alphas: ArrayLike) -> list[Result]:

@@ -99,7 +99,12 @@ def test_a_saved_model_opens_whole(folder, name, suffix):
     old, new = old.densify(), new.densify()
     for attribute in ("coef_", "intercept_", "objective_", *("alpha_", "alphas_", "scores_") * hasattr(new, "alpha_")):
         assert_allclose(getattr(old, attribute), getattr(new, attribute), rtol=1e-3, atol=1e-3, err_msg=attribute)
-    assert old.converged_.all() and len(old.history_) == len(new.history_)
+    old_ends, new_ends = ([each[-1]["objective"] for each in histories(model)] for model in (old, new))
+    assert old.converged_.all() and old_ends == pytest.approx(new_ends, rel=1e-3, abs=1e-3)
+
+
+def histories(model):
+    return model.history_ if isinstance(model.history_, list) else [model.history_]
 
 
 def test_new_pickles_name_public_paths_only():

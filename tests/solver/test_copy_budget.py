@@ -1,5 +1,6 @@
 """max_copy_bytes bounds the copies of X, and changes no optimum."""
 
+import errno
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
 import csaga
+from csaga._native.data import copies
 from csaga._problem.budget import Budget
 from csaga._problem.design import Design, make_design
 from csaga._problem.spread import Home, Kept
@@ -30,10 +32,10 @@ def mapped(tmp_path):
     return matrix
 
 
-@pytest.mark.parametrize("share", [0, 0.1, 0.5, 1.5])
+@pytest.mark.parametrize(("share", "is_cramped"), [(0, True), (0.1, True), (0.9, False), (1.5, False)])
 @pytest.mark.parametrize("problem", [L1, {"alpha": 1e-4}], ids=["L1", "L2"])
 @pytest.mark.mostly_slow
-def test_the_copies_stay_within_it_and_the_optimum_is_the_same(share, problem, mode, monkeypatch):
+def test_the_copies_stay_within_it_and_the_optimum_is_the_same(share, is_cramped, problem, mode, monkeypatch):
     expected = csaga.solve(X, Y, **problem, **mode).objective
     monkeypatch.setattr("csaga._solver.automatic.costs.LARGEST_SYSTEM", 100)  # a Gram matrix is no copy of X
     tracemalloc.start()
@@ -42,7 +44,7 @@ def test_the_copies_stay_within_it_and_the_optimum_is_the_same(share, problem, m
     tracemalloc.stop()
     assert result.objective == pytest.approx(expected, rel=2e-6)
     assert peak < share * BYTES + 30 * 8 * sum(X.shape) < (share + 0.25) * BYTES
-    assert ("no room" in result.trace["reason"]) == (problem is L1) or share > 0
+    assert ("no room" in result.trace["reason"]) == (is_cramped and problem is L1)
 
 
 def test_with_none_no_stage_copies(mode, monkeypatch):
@@ -63,7 +65,7 @@ def test_it_is_the_wanted_copy_that_must_fit_and_not_x(mapped):
 def small_machine(monkeypatch):
     for module in ("data", "budget"):
         monkeypatch.setattr(f"csaga._problem.{module}.memory_limit", lambda: BYTES / 4)
-    monkeypatch.setattr("csaga._problem.budget._UNNOTICED", 0)
+    monkeypatch.setattr(Budget, "_unnoticed", 0)
     monkeypatch.setattr("csaga._problem.budget.scratch_room", lambda: 100 * BYTES)
     monkeypatch.setattr("csaga._solver.automatic.costs.LARGEST_SYSTEM", 100)
 
@@ -124,7 +126,7 @@ def test_some_columns_can_be_copied_without_the_rest(convert):
 
 def test_the_fits_of_a_search_share_it_and_give_it_back(monkeypatch):
     seen, lease = [], Budget.lease
-    monkeypatch.setattr(Budget, "lease", lambda self, size: (lease(self, size), seen.append((self, self._used)))[0])
+    monkeypatch.setattr(Budget, "lease", lambda self, *given: (lease(self, *given), seen.append((self, self._used)))[0])
     csaga.SAGAClassifierCV(alphas=[1e-4], l1_ratio=1, cv=3, n_jobs=1, max_copy_bytes=BYTES).fit(X, Y)
     assert BYTES / 4 < max(used for _, used in seen) <= BYTES and seen[-1][0]._used == 0
 
@@ -153,3 +155,62 @@ def test_a_copy_has_single_precision_only_if_that_loses_nothing(values, dtype):
     columns = np.arange(1, X.shape[1])
     copy = make_design(matrix).take(np.arange(50), columns)
     assert copy.values.dtype == dtype and (copy.matrix != matrix[:, columns]).nnz == 0
+
+
+JOBS = {
+    "cycle": lambda X: csaga.solve(X[:, :500], Y, alpha=1e-3).objective,
+    "working set": lambda X: csaga.solve(X, Y, order="reshuffle", tol=1e-6, **L1).objective,
+    "path": lambda X: csaga.solve_path(X, Y, l1_ratio=1, n_alphas=10, alpha_min_ratio=0.3)[-1].objective,
+    "few rows": lambda X: csaga.solve(X[:200], Y[:200], alpha=1e-8, tol=1e-6).objective,
+}
+
+
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("n_granted", [0, 1, 3])
+def test_a_copy_that_the_system_refuses_is_done_without(job, n_granted, monkeypatch):
+    expected, asked = JOBS[job](X), []
+
+    def refusing(make):
+        def copy(*arguments):
+            asked.append(make)
+            if len(asked) > n_granted:
+                raise MemoryError
+            return make(*arguments)
+
+        return copy
+
+    monkeypatch.setattr("csaga._solver.automatic.costs.LARGEST_SYSTEM", 300)
+    for owner, name in [(Design, "take"), (copies, "transpose_into")]:
+        monkeypatch.setattr(owner, name, refusing(getattr(owner, name)))
+    assert JOBS[job](X) == pytest.approx(expected, rel=2e-4) and 0 < len(asked) < n_granted + 5
+
+
+def test_a_disk_that_fills_up_counts_as_no_room(mapped, small_machine, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
+    result = csaga.solve(mapped, Y, order="cyclic", **L1)
+    assert result.converged and "no room" in result.trace["reason"]
+
+
+def test_a_standardised_copy_goes_where_it_fits_or_the_error_names_tmpdir(mapped, monkeypatch):
+    monkeypatch.setattr("csaga._problem.budget.scratch_room", lambda: 0)
+    monkeypatch.setattr("tempfile.TemporaryFile", None)
+    expected = csaga.solve(X, Y, alpha=1, standardize=True).objective
+    assert csaga.solve(mapped, Y, alpha=1, standardize=True).objective == pytest.approx(expected, rel=2e-4)
+    monkeypatch.setattr("csaga._problem.budget.memory_limit", lambda: BYTES / 4)
+    monkeypatch.setattr(Budget, "_unnoticed", 0)
+    with pytest.raises(MemoryError, match="TMPDIR"):
+        csaga.solve(mapped, Y, alpha=1, standardize=True)
+
+
+def test_a_mapped_x_loses_its_empty_columns_and_keeps_its_values_in_the_file(mapped):
+    hashed = sp.csr_array((X.shape[0], 2**21))
+    hashed.data, hashed.indices, hashed.indptr = mapped.data, X.indices * 500, X.indptr
+    data = Options(order="cyclic").data(hashed)
+    assert data.n_columns == len(np.unique(X.indices)) and np.shares_memory(
+        data.blocks.parts[0].design.values, mapped.data
+    )
+    wide, narrow = (csaga.solve(matrix, Y, order="cyclic", tol=1e-8).coef for matrix in (hashed, X))
+    assert wide[::500][: X.shape[1]] == pytest.approx(narrow, abs=1e-3)

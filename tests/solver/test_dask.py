@@ -1,12 +1,15 @@
 """The same solver on a real local cluster of processes."""
 
 import gc
+import http.server
 import os
 import re
 import sys
 import tarfile
+import threading
 import time
 import zipfile
+from functools import partial
 
 import joblib
 import numpy as np
@@ -232,23 +235,61 @@ def test_an_interrupt_while_blocks_load_stops_the_workers(client, monkeypatch, t
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", ["log_loss", "hinge"])
 def test_the_scheduler_forgets_old_rounds(client, loss):
+    """It weighs the tasks that living futures depend on. The others go too, but when is up to the scheduler."""
+
+    def needed_bytes(keys, dask_scheduler):
+        waiting, needed = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks], set()
+        while waiting:
+            needed.add(task := waiting.pop())
+            waiting += task.dependencies - needed
+        return sum(len(cloudpickle.dumps(task.run_spec)) for task in needed)
+
+    def measure(_):
+        gc.collect()
+        keys = [each.key for each in gc.get_objects() if type(each) is distributed.Future]
+        sizes.append(client.run_on_scheduler(needed_bytes, keys))
+
     sizes = []
-
-    def measure(progress):
-        sizes.append(client.run_on_scheduler(held_bytes))
-
-    def held_bytes(dask_scheduler):
-        return sum(len(cloudpickle.dumps(task.run_spec)) for task in dask_scheduler.tasks.values())
-
-    gc.collect()
     rows, y = csaga.datasets.make_text_classification(400, 3000)
     halves = [  # one on each worker, since the rounds depend on where Dask puts them
         da.from_delayed(client.submit(sp.csr_matrix, half, workers=[worker]), half.shape, meta=rows[:0])
         for half, worker in zip((rows[:200], rows[200:]), client.nthreads(), strict=True)
     ]
     csaga.solve(da.concatenate(halves), y, loss=loss, alpha=1e-7, tol=0, max_iter=80, callback=measure)
-    assert max(sizes[60:]) <= 1.2 * max(sizes[:40])
-    assert min(sizes[60:]) <= 1.2 * min(sizes[20:40])
+    assert 0 < min(sizes[60:]) <= 1.2 * min(sizes[20:40])  # just after it has forgotten
+    assert max(sizes[60:]) <= 1.5 * max(sizes[:40])  # this depends on which rounds searched twice
+
+
+@pytest.mark.parametrize("options", [{}, {"l1_ratio": 1}, {"standardize": True, "sample_weight": np.arange(4000) % 3}])
+def test_dask_is_told_the_size_of_each_copy_once(client, options):
+    def held_and_told(dask_worker):
+        held = {key: value for key, value in dask_worker.data.items() if isinstance(value, cluster_home.Held)}
+        parts = [part for value in held.values() for each in value.results for part in getattr(each, "parts", ())]
+        designs = [getattr(part, "design", part) for part in parts]
+        sizes = {id(design): design.n_bytes for design in designs if hasattr(design, "n_bytes")}
+        return sum(sizes.values()), sum(dask_worker.state.tasks[key].nbytes for key in held)
+
+    gc.collect()
+    rows, y = csaga.datasets.make_text_classification(4000, 1000, words_per_row=400)
+    seen = []
+    look = {"callback": lambda _: seen.extend(client.run(held_and_told).values()), "tol": 0, "max_iter": 4}
+    csaga.solve(blocks(rows, (1000,) * 4), y, alpha=1e-4, **look, **options)
+    held, told = np.sum(seen[-2:], axis=0)
+    assert rows.nnz * 10 <= held <= told < 1.5 * held
+
+
+@pytest.mark.parametrize("blocksize", ["64 MiB", "2 MiB"])
+def test_the_reader_needs_no_range_requests_of_a_web_server(blocksize, tmp_path):
+    need("aiohttp"), need("requests")
+    (tmp_path / "a.svm").write_text(("1 " + " ".join(f"{j}:0.123456789" for j in range(1, 100)) + "\n") * 5000)
+    handler = partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server, dask.config.set(scheduler="synchronous"):
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            rows, _ = csaga.dask.load_libsvm(f"http://127.0.0.1:{server.server_port}/a.svm", blocksize=blocksize)
+        finally:
+            server.shutdown()
+    assert rows.chunks == ((5000,), (99,))
 
 
 def test_the_reader_opens_urls(tmp_path):
@@ -369,8 +410,11 @@ def test_outliers_and_separable_classes_are_seen_across_blocks(client):
         csaga.solve(blocks(X), np.sign(X @ np.ones(60) - 2), alpha=0, max_iter=40)
 
 
-@pytest.mark.parametrize(("limit", "expected"), [(np.inf, 16 + 8), (10, 16 + 8), (3, 6 + 3)])
+@pytest.mark.parametrize(("limit", "expected"), [(np.inf, 16 + 8), (10, 16 + 8), (3, 4 + 2)])
 def test_workers_on_one_machine_share_its_memory(limit, expected):
     machines = [("a", 16), ("a", 16), ("b", 8)]
-    workers = [cluster._Worker(str(k), 1, limit, *machine) for k, machine in enumerate(machines)]
-    assert cluster._memory_of(workers) == expected
+    blocks = [
+        cluster._Facts(cluster._Worker(str(k), 1, limit, host), left, n_bytes=1)
+        for k, (host, left) in enumerate(machines)
+    ]
+    assert cluster._memory_left(blocks) == expected

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from hostile import make, trial
 from reference import logistic_regression, make_problem, objective, optimum
+from scipy.ndimage import gaussian_filter
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, Ridge
 
@@ -175,3 +176,17 @@ def test_epochs_that_blow_up_go_back_with_a_shorter_step(monkeypatch):
 def test_the_gap_of_epochs_counts_the_rounding_of_margins_at_the_hinges_kink():
     result, error, _ = trial(241)
     assert error <= result.gap < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("seed", "n_rows", "side", "n_classes"), [(0, 1200, 12, 4), pytest.param(4, 1500, 10, 10, marks=pytest.mark.slow)]
+)
+def test_raw_pixels_converge_within_the_default_iterations(seed, n_rows, side, n_classes):
+    """Short trials of Newton steps gain nothing here, and epochs alone would need thousands."""
+    rng = np.random.default_rng(seed)
+    y = rng.integers(n_classes, size=n_rows)
+    shapes = gaussian_filter(rng.normal(size=(n_classes, side, side, 3)), (0, 3, 3, 0))
+    images = gaussian_filter(rng.normal(size=(n_rows, side, side, 3)), (0, 1.5, 1.5, 0.7)) + 0.25 * shapes[y]
+    images = images / images.std() * 55 + 120 + rng.normal(size=(n_rows, 1, 1, 1)) * 30
+    X = np.clip(images + rng.normal(size=images.shape) * 4, 0, 255).round().reshape(n_rows, -1)
+    assert csaga.solve(X, y, alpha=1 / n_rows, method="auto", order="reshuffle").converged

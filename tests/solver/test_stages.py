@@ -32,7 +32,7 @@ def only(way, monkeypatch):
 def test_each_way_to_solve_a_newton_system(way, loss, extra, convert, monkeypatch):
     only(way.split(",")[0], monkeypatch)
     if way.endswith("in place"):
-        monkeypatch.setattr(linear_solver, "may_copy_columns", lambda *_: False)
+        monkeypatch.setattr(linear_solver, "copy_columns", lambda *_: None)
     rows, y = make_problem(loss, n=150, d=30, density=0.2)
     problem = {"alpha": 0.01, "sample_weight": np.arange(150.0) % 3, **extra}
     result = csaga.solve(convert(rows), y, loss=solver_loss(loss), order="cyclic", tol=1e-9, **problem)

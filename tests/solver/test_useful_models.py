@@ -7,6 +7,7 @@ from functools import partial
 import hostile
 import numpy as np
 import pytest
+import reference
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from reference import objective
@@ -241,3 +242,75 @@ def test_free_levels_with_one_row_are_proved(loss, alpha):
     X = np.c_[X, np.eye(30)[np.r_[np.arange(10), rng.integers(10, 30, 490)]]]
     result = csaga.solve(X, np.exp(y / 2), loss=loss, alpha=alpha, penalty_factor=np.arange(33) < 3)
     assert result.converged and result.gap_kind == "duality"
+
+
+CODED_ROWS = {
+    **{f"every {step}": lambda n, step=step: np.arange(n) % step == 0 for step in (3, 4, 7, 36)},
+    "the first 45%": lambda n: np.arange(n) < 0.45 * n,
+    "47% at random": lambda n: np.random.default_rng(1).permutation(n) < 0.47 * n,
+}
+
+
+@pytest.mark.parametrize("where", [*CODED_ROWS, "most, with little weight", "most, above the quantile"])
+@pytest.mark.parametrize("n_rows", [650, 3500])
+def test_a_code_is_clipped_wherever_its_rows_are(where, n_rows):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n_rows, 5))
+    y, is_coded = (
+        X @ np.arange(1, 6) + rng.normal(size=n_rows),
+        CODED_ROWS.get(where, lambda n: rng.random(n) < 0.6)(n_rows),
+    )
+    weight = np.where(is_coded, 1e-3, 1.0) if "weight" in where else None
+    options = {"loss": "quantile", "quantile": 0.5 if "weight" in where else 0.2, "sample_weight": weight}
+    found = csaga.solve(X, np.where(is_coded, 1e9, y), order="reshuffle", **options)
+    expected = csaga.solve(X, np.where(is_coded, 100.0, y), tol=1e-8, **options)  # no prediction comes near 100
+    assert found.converged and found.coef == pytest.approx(expected.coef, abs=0.15)
+
+
+def test_rows_without_weight_do_not_choose_a_columns_centre():
+    rng = np.random.default_rng(0)
+    X, weight = rng.normal(size=(900, 3)), np.arange(900) % 10 == 5
+    y = X @ [1, 2, 3] + rng.normal(size=900)
+    X[~weight, 0] = 1e15
+    found, expected = (
+        csaga.solve(*given, loss="squared_error", tol=1e-10, sample_weight=own)
+        for *given, own in [(X, y, weight), (X[weight], y[weight], None)]
+    )
+    assert found.coef == pytest.approx(expected.coef, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "loss", ["log_loss", "multinomial", "poisson", "gamma", "squared_error", "huber", "squared_hinge"]
+)
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_the_derivatives_sum_to_zero_at_any_tol(loss, l1_ratio, mode):
+    X, y = reference.make_problem(loss, n=3000, d=400, density=0.02)
+    weight, options = np.arange(3000.0) % 4, {"alpha": 1e-3, "l1_ratio": l1_ratio}
+    result = csaga.solve(
+        sp.csr_array(X), y, loss=reference.solver_loss(loss), sample_weight=weight, **options, **mode | {"tol": 1e-2}
+    )
+    slopes = reference.loss_and_derivative(loss, y, X @ result.coef.T + result.intercept)[1]
+    assert np.abs(weight @ slopes).max() < 1e-8 * np.sum(weight @ np.abs(slopes)) and result.converged
+    value = reference.objective(X, y, result.coef, result.intercept, loss, sample_weight=weight, **options)
+    assert result.objective == pytest.approx(value, rel=1e-12)
+
+
+def test_each_of_many_labels_predicts_its_total():
+    X, topics = csaga.datasets.make_text_classification(3000, 5000, n_classes=6)
+    Y = (topics[:, None] == np.arange(6)).astype(int)
+    assert csaga.SAGAClassifier(tol=1e-2).fit(X, Y).predict_proba(X).sum(axis=0) == pytest.approx(
+        Y.sum(axis=0), rel=1e-7
+    )
+
+
+@pytest.mark.parametrize("loss", ["poisson", "tweedie", "gamma"])
+def test_a_constant_target_converges_under_a_log_link(loss):
+    result = csaga.solve(np.random.default_rng(0).normal(size=(50, 3)), np.full(50, 3.0), loss=loss)
+    assert result.converged and result.intercept == pytest.approx(np.log(3))
+
+
+def test_an_epsilon_that_covers_nearly_all_targets_is_named_but_not_one_that_covers_only_ties():
+    X = np.random.default_rng(0).normal(size=(1000, 3))
+    with pytest.warns(ConvergenceWarning, match="epsilon=0.1 covers"):
+        csaga.solve(X, X[:, 0] / 25, loss="squared_epsilon_insensitive", epsilon=0.1)
+    assert csaga.solve(X, 50.0 * (X[:, 0] > 2), loss="squared_epsilon_insensitive", epsilon=0.1).coef[0] > 1

@@ -1,7 +1,6 @@
 """One split of the rows: what it trains on, and how its held-out rows judge a fit."""
 
 import copy
-import inspect
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +14,7 @@ from csaga._base import checks
 from csaga._base.types import Array, cached
 from csaga._estimators.outputs import Outputs
 from csaga._estimators.search.held_out import HeldOut, Residuals
+from csaga._estimators.search.scorers import scorers_keywords, with_labels
 from csaga._estimators.search.verdict import Trust
 from csaga._problem.data import Data
 from csaga._problem.design import even_ranges, row_blocks
@@ -37,6 +37,7 @@ class Task:
     outputs: Outputs
     options: Options
     data: Data
+    metadata: dict[str, Any]  # all that `fit` was given besides X and y, by name
 
     @cached
     def blank_problems(self) -> list[Problem]:
@@ -68,8 +69,11 @@ class Fold:
     def __init__(self, task: Task, train: Any, test: Any, keeps_rows: bool) -> None:
         rows, data, model = np.arange(task.data.n_rows), task.data, task.model
         self._task, self.test, train = task, rows[test], rows[train]
-        self._keeps_rows, self._kept = keeps_rows, None
-        self._lease = data.budget.lease(keeps_rows * data.bytes_of_copy(data.n_entries) * len(self.test) // data.n_rows)
+        self._kept = None
+        if keeps_rows:
+            with data.budget.attempt():
+                self._kept = task.X[self.test]
+                self._lease = data.budget.lease(data.bytes_of_copy(data.n_entries) * len(self.test) // data.n_rows)
         visits = np.bincount(train, minlength=data.n_rows)  # a bootstrap repeats rows
         self.data = task.outputs.weighted(data.weighted(data.per_row("cv", visits)))
         self._held_out = [HeldOut(whole, train, self.test) for whole in task.blank_problems]
@@ -80,9 +84,8 @@ class Fold:
         is_classes = hasattr(model, "classes_") and model._scheme != "multilabel"
         self._lacks_a_class = is_classes and len(np.unique(self._y)) < len(model.classes_)
         if self._lacks_a_class:
-            self._scorer = _with_labels(self._scorer, model.classes_)
-        takes_weights = task.weight is not None and _takes_weights(self._scorer)
-        self._keywords = {"sample_weight": np.asarray(task.weight)[self.test]} if takes_weights else {}
+            self._scorer = with_labels(self._scorer, model.classes_)
+        self._keywords = scorers_keywords(model, task.metadata, self.test, data.n_rows)
         self.refusal: str | None = None  # why the scorer cannot judge these rows
         if task.options.loss_object.has_log_link or not task.options.loss_object.reaches_zero:
             self._note_free_margins()
@@ -119,8 +122,7 @@ class Fold:
     def _blocks(self) -> Iterator[tuple[Any, Array | None]]:
         """The held-out rows, with their offsets."""
         X = self._task.X
-        if self._keeps_rows:
-            self._kept = X[self.test] if self._kept is None else self._kept
+        if self._kept is not None:
             yield self._kept, self._offset
             return
         for rows in even_ranges(len(self.test), max(len(row_blocks(X)) * len(self.test) // X.shape[0], 1)):
@@ -129,8 +131,8 @@ class Fold:
     def _scorers_rows(self) -> Any:
         """Only a user's own scorer may look at them: the others get the margins that are known."""
         X = self._task.X
-        if self._keeps_rows:
-            return next(self._blocks())[0]
+        if self._kept is not None:
+            return self._kept
         return X[self.test] if callable(self._task.model.scoring) else sp.csr_array((len(self.test), X.shape[1]))
 
     def _score(self, model: Any, X: Any, y: Any) -> float:
@@ -160,22 +162,3 @@ def make_folds(task: Task, splits: Sequence[tuple[Any, Any]]) -> list[Fold]:
 
 def _plain(error: Exception) -> str:
     return str(error).replace("'", '"')
-
-
-def _takes_weights(scorer: Any) -> bool:
-    function = getattr(scorer, "_score_func", scorer)
-    return "sample_weight" in inspect.signature(function).parameters or hasattr(scorer, "_estimator")
-
-
-def _with_labels(scorer: Any, classes: Array) -> Any:
-    """A metric of probabilities or margins must be told which class each column stands for."""
-    function = getattr(scorer, "_score_func", None)
-    if (
-        function is None
-        or scorer._response_method == "predict"
-        or "labels" not in inspect.signature(function).parameters
-    ):
-        return scorer
-    scorer = copy.copy(scorer)
-    scorer._kwargs = {"labels": classes, **scorer._kwargs}
-    return scorer

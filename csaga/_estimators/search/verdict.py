@@ -10,6 +10,7 @@ import numpy as np
 
 from csaga._base.types import Array, cached
 from csaga._problem.data import Data
+from csaga._problem.orders import sampled_rows
 
 _NOISE = 2.5  # standard errors within which the default score cannot tell two alphas apart
 _SAMPLED_ROWS, _VARYING_ROWS = 200, 10
@@ -106,13 +107,13 @@ class Verdict:
 
 def uneven_columns(data: Data) -> str | None:
     """Says if the units of some common columns are far apart. A rare word or level is not small, only rare."""
-    design = data.blocks.parts[0].design
-    sample = design.take(np.unique(np.linspace(0, design.shape[0] - 1, _SAMPLED_ROWS).astype(np.int64)))
+    block = data.blocks.parts[0]
+    sample = block.design.take(np.unique(sampled_rows(block.design.shape[0], _SAMPLED_ROWS, block.weight)))
     columns = np.flatnonzero(sample.counts >= _VARYING_ROWS)
     if len(columns) < 2:
         return None
-    block = sample.dense_block(columns)
-    distances = np.abs(block - np.sort(block, axis=0)[len(block) // 2])
+    values = sample.dense_block(columns)
+    distances = np.abs(values - np.sort(values, axis=0)[len(values) // 2])
     counts = np.count_nonzero(distances, axis=0)
     varies = counts >= _VARYING_ROWS
     sizes, columns = distances.sum(axis=0)[varies] / counts[varies], columns[varies]

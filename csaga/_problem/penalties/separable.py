@@ -70,7 +70,7 @@ class Absolute(Nonsmooth):
         return None, self.slope(np.where(near == 0, x, near))
 
     def excess(self, violations: Array) -> float:
-        return float(np.max(np.abs(violations) / np.where(self.high > 0, self.high, np.inf)))
+        return float(np.max(np.abs(violations) / np.where(self.high > 0, self.high, np.inf), initial=0.0))
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,8 @@
 It is made from an unweighted one. That is of all the columns if there is room to keep it for the next time.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Kept, Spread
 
 _PLAIN_BYTES, _WEIGHTED_BYTES = 12, 8  # for an entry
+Made = TypeVar("Made")
 
 
 class ColumnCopy(NamedTuple):
@@ -34,25 +36,37 @@ def may_copy_columns(problem: Problem, places: Array) -> bool:
     return _plan(problem, _n_entries(problem, places)) is not None
 
 
-def copy_columns(problem: Problem, curvatures: Spread, places: Array, outputs: Array) -> ColumnCopy:
-    """Only for shards in this process."""
-    storage, lease = lease_columns(problem, places)
-    columns, moments = problem.shards.map(_kept_columns, curvatures, places, outputs, storage)
-    return ColumnCopy(columns, moments / problem.data.n_rows, lease)
+def copy_columns(problem: Problem, curvatures: Spread, places: Array, outputs: Array) -> ColumnCopy | None:
+    """Only for shards in this process. None if there is no room."""
+
+    def make(storage: Storage, lease: Lease) -> ColumnCopy:
+        columns, moments = problem.shards.map(_kept_columns, curvatures, places, outputs, storage)
+        return ColumnCopy(columns, moments / problem.data.n_rows, lease)
+
+    return with_room_for_columns(problem, places, make)
 
 
-def lease_columns(problem: Problem, places: Array) -> tuple[Storage, Lease]:
+def with_room_for_columns(problem: Problem, places: Array, use: Callable[[Storage, Lease], Made]) -> Made | None:
+    """Calls `use`, which makes the copy. Returns its result, or None if there is no room."""
     n_entries = _n_entries(problem, places)
-    budget, keeps_all = _plan(problem, n_entries) or (problem.data.budget, False)  # another thread took the room
-    if keeps_all:
-        lease_by_columns(problem, budget)
-    return Storage(keeps_all, budget.empty), budget.lease(_WEIGHTED_BYTES * n_entries)
+    while (plan := _plan(problem, n_entries)) is not None:
+        budget, keeps_all = plan
+        with budget.attempt():
+            if keeps_all:
+                keep_by_columns(problem, budget)
+            return use(Storage(keeps_all, budget.empty), budget.lease(_WEIGHTED_BYTES * n_entries))
+    return None
 
 
-def lease_by_columns(problem: Problem, budget: Budget) -> None:
-    """For the unweighted copy of all the columns, which a design keeps once it is asked for."""
+def keep_by_columns(problem: Problem, budget: Budget) -> None:
+    """Makes the unweighted copy of all the columns, which a design keeps."""
+    problem.shards.map(_by_columns, budget.empty)
     for design in (shard.design for shard in problem.shards.parts if shard.design.by_columns_lease is None):
         design.by_columns_lease = budget.lease(_PLAIN_BYTES * (design.n_entries + design.shape[0]))
+
+
+def _by_columns(shard: Shard, empty: Empty) -> None:
+    shard.design.by_columns(empty)
 
 
 def _n_entries(problem: Problem, places: Array) -> int:

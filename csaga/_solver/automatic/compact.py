@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from csaga._base.types import Array
 from csaga._problem.data import Block, Data
 from csaga._problem.design import NARROW_WIDTH, make_design
+from csaga._problem.orders import sampled_rows
 from csaga._problem.spread import Kept
 from csaga._solver import settings
 
@@ -17,19 +18,25 @@ def compact(data: Data, fit_intercept: bool, keeps_empty: bool) -> Data:
 
     An empty column must stay if its bounds may keep its weight from zero.
     """
-    if not data.has_room_for_itself:
-        return data
-    if fit_intercept and (centre := data.blocks.map(_nearly_constant)[0]) is not None:
-        blocks, n_entries = data.blocks.map(_centred, centre)
-        lease = data.budget.lease(data.bytes_of_copy(n_entries))
-        data = replace(data, blocks=blocks, n_entries=n_entries, centre=centre, leases=(lease,))
-    if data.is_dense or keeps_empty or not data.has_room_for(data.n_entries):
+    if fit_intercept and data.has_room_for_itself and (centres := data.blocks.map(_nearly_constant)):
+        data = data if centres[0] is None else _centred(data, centres[0])
+    # Where vectors of the model's size outweigh X, dropping columns saves memory, and so is no luxury.
+    is_affordable = data.has_room_for_itself or data.n_entries < settings.ENTRIES_FOR_A_COLUMN * data.width
+    if data.is_dense or keeps_empty or not is_affordable:
         return data
     enough = max(settings.WORTH_COPYING * data.width, (NARROW_WIDTH + 1) * (data.width > NARROW_WIDTH))
     marks = data.blocks.map(_used_columns, enough)
     if np.count_nonzero(marks) >= enough:
         return data
-    return data.with_columns(np.flatnonzero(marks) if marks.any() else np.arange(1))
+    return data.with_columns(np.flatnonzero(marks) if marks.any() else np.arange(1)) or data
+
+
+def _centred(data: Data, centre: Array) -> Data:
+    with data.budget.attempt():
+        blocks, n_entries = data.blocks.map(_centred_block, centre)
+        lease = data.budget.lease(data.bytes_of_copy(n_entries), blocks)
+        return replace(data, blocks=blocks, n_entries=n_entries, centre=centre, leases=(lease,))
+    return data
 
 
 def _used_columns(block: Block, enough: float) -> Array:
@@ -39,7 +46,9 @@ def _used_columns(block: Block, enough: float) -> Array:
 def _nearly_constant(block: Block) -> list[Array | None]:
     """Typical values of such columns, from a few rows. Any centre leaves the problem the same."""
     design = block.design
-    rows = np.linspace(0, design.shape[0] - 1, settings.CENTRING_SAMPLE).astype(np.int64)
+    if block.weight is not None and not block.weight.any():
+        return []
+    rows = sampled_rows(design.shape[0], settings.CENTRING_SAMPLE, block.weight)
     if design.is_dense:
         columns, sample = np.arange(design.shape[1]), design.values[rows]
     else:
@@ -60,7 +69,7 @@ def _nearly_constant(block: Block) -> list[Array | None]:
     return [centre]
 
 
-def _centred(block: Block, centre: Array) -> tuple[Kept, int]:
+def _centred_block(block: Block, centre: Array) -> tuple[Kept, int]:
     matrix = block.design.matrix
     if not block.design.is_dense:
         centre = sp.csr_array(np.ones((matrix.shape[0], 1))) @ sp.csr_array(centre[None])

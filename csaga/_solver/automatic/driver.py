@@ -7,6 +7,7 @@ from csaga._base.types import Array
 from csaga._problem.evaluation import NOISE, evaluate, evaluate_cold
 from csaga._problem.free_columns import has_no_optimum
 from csaga._problem.gap import NO_BOUND, Checked, check, retargeted, with_bound
+from csaga._problem.intercept import with_exact_intercept
 from csaga._problem.problem import Problem
 from csaga._solver import settings
 from csaga._solver.automatic import costs
@@ -113,7 +114,7 @@ class Driver(Automatic):
             schedule.start_lap(self._forecast())
         step = self._stepper.step(self._working, self.best, self.epochs, schedule.allowance, self._extrapolation)
         self.epochs, self._extrapolation = self.epochs + 1, None
-        schedule.turn.n_iterations += 1
+        schedule.note_iteration()
         return step
 
     def _check(self) -> None:
@@ -184,13 +185,15 @@ class Driver(Automatic):
         self._hand_over()
 
     def check(self) -> Checked:
-        return check(self.best.at) if self.best.bound is NO_BOUND else self.best
+        answer = check(self.best.at) if self.best.bound is NO_BOUND else self.best
+        is_final = self.tol > 0 and answer.gap <= self.tol and not self._is_subproblem
+        return with_exact_intercept(answer, self.tol) if is_final else answer
 
     def retarget(self, problem: Problem) -> None:
         answer = Answer(self.problem.penalty.alpha, self.best.at.rows, self.best.bound.dual)
         extrapolation = answer.extrapolated(self._last_answer, problem)
         self._last_answer = answer
-        self._schedule.end_lap()  # what was cheapest at the last alpha may no longer be
+        self._schedule.begin_fit()
         self._begin(self._working.retargeted(problem), retargeted(self.best, problem), extrapolation)
 
     def release(self) -> None:

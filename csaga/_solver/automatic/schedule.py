@@ -67,6 +67,8 @@ class Schedule:
     def __init__(self, phase: Phase = Phase.EPOCHS, reason: Reason = Reason.START) -> None:
         self.meter, self.turn = Meter(), Turn(phase, reason, 0.0, 0.0, 0.0)
         self._rates: dict[Phase, float | None] = dict.fromkeys(Phase)  # when each was last judged
+        self._n_iterations = 0  # of this fit
+        self._stretch = 1.0  # of the next trial of Newton steps
 
     @property
     def allowance(self) -> float:
@@ -89,7 +91,9 @@ class Schedule:
         if newton.factorises and self._rates[Phase.NEWTON] != 0:  # steps that gained nothing get only trials
             is_ripe = newton.n_steps == 1 or done >= newton.step  # epochs that cost a step will usually save one
             return Reason.FACTORISING if is_ripe and left > newton.n_steps * newton.step else None
-        return Reason.TRIAL if newton.trial < settings.STAKE * min(left, done) else None
+        if has_waited and self._is_beyond_horizon(left, forecast):
+            return Reason.TRIAL
+        return Reason.TRIAL if self._stretch * newton.trial < settings.STAKE * min(left, done) else None
 
     def _reason_for_epochs(self, forecast: Forecast) -> Reason | None:
         newton, rate = forecast.newton, self._rate(forecast)
@@ -113,13 +117,24 @@ class Schedule:
         work = turn.earlier_work + self.meter.work - turn.lap_began
         return max(turn.progress, 0.0) / work if work else self._rates[turn.phase]
 
+    def _is_beyond_horizon(self, work: float, forecast: Forecast) -> bool:
+        """Whether this much work in epochs would take more iterations than a fit has left by default."""
+        return work > max(settings.HORIZON - self._n_iterations, settings.LONGEST_WAIT) * forecast.epoch
+
+    def note_iteration(self) -> None:
+        self.turn.n_iterations, self._n_iterations = self.turn.n_iterations + 1, self._n_iterations + 1
+
     def switch(self, reason: Reason, forecast: Forecast) -> None:
         rate, now = self._rate(forecast), self.meter.work
-        if self.turn.phase is Phase.EPOCHS and rate and forecast.to_go / rate > settings.HORIZON * forecast.epoch:
+        if self.turn.phase is Phase.EPOCHS and rate and self._is_beyond_horizon(forecast.to_go / rate, forecast):
             rate = 0.0
         self._rates[self.turn.phase] = rate
         phase = Phase.NEWTON if self.turn.phase is Phase.EPOCHS else Phase.EPOCHS
-        self.turn = Turn(phase, reason, began=now, lap_began=now, lap_ends=now + forecast.newton.trial)
+        length = forecast.newton.trial
+        if phase is Phase.NEWTON and reason is Reason.TRIAL:
+            # Conjugate gradients may gain nothing until they have run long enough, so each trial is twice the last.
+            length, self._stretch = self._stretch * length, 2 * self._stretch
+        self.turn = Turn(phase, reason, began=now, lap_began=now, lap_ends=now + length)
 
     def start_lap(self, forecast: Forecast) -> None:
         """Laps double, since conjugate gradients gain most when they are not cut short."""
@@ -129,8 +144,9 @@ class Schedule:
         length = min(2 * max(last, newton.step), settings.TURN * newton.step)
         turn.lap_began, turn.lap_ends = now, now + max(length, newton.trial)
 
-    def end_lap(self) -> None:
-        self.turn.lap_ends = self.meter.work
+    def begin_fit(self) -> None:
+        """For the next alpha, at which the cheaper phase may be the other."""
+        self.turn.lap_ends, self._n_iterations, self._stretch = self.meter.work, 0, 1.0
 
 
 def _beats(rate: float | None, other: float | None) -> bool:

@@ -26,7 +26,7 @@ def screened(problem: Problem, least_l1: float) -> Problem:
     ceilings = steepest * problem.shards.map(_absolute_sums) / data.n_rows
     columns = np.flatnonzero(ceilings * (1 + 1e-9) >= least_l1 * penalty.factors(data.n_columns)[:-1, 0])
     is_worthwhile = 0 < len(columns) < settings.WORTH_SHRINKING * data.n_columns
-    return problem.with_columns(columns) if is_worthwhile else problem
+    return (problem.with_columns(columns) or problem) if is_worthwhile else problem
 
 
 @divisible

@@ -175,12 +175,12 @@ def _holding(old: WorkingSet, entries: Array, spare: Array) -> WorkingSet:
     is_smaller = (
         n_entries < settings.WORTH_COPYING * data.n_entries or len(distinct) < settings.WORTH_SHRINKING * data.n_columns
     )
-    budget = data.room_for(n_entries, len(distinct)) if is_smaller else None
-    lacks_room = is_smaller and budget is None
+    copy = problem.with_columns(positions) if is_smaller else None
+    lacks_room = is_smaller and copy is None
     if lacks_room and len(spare):
         return _holding(old, entries, spare[:0])
-    if budget is not None:
-        problem, places = problem.with_columns(positions, budget), np.append(distinct, whole.data.n_columns)
+    if copy is not None:
+        problem, places = copy, np.append(distinct, whole.data.n_columns)
     movable = np.zeros((problem.data.n_columns, whole.n_outputs), bool)
     movable[columns if places is None else np.searchsorted(places, columns), outputs] = True
     return WorkingSet(whole, problem, places, movable, lacks_room, _tiles(old, problem, movable))

@@ -14,13 +14,14 @@ import numpy as np
 from csaga._base.types import Array
 from csaga._native.newton import by_columns, by_rows
 from csaga._native.proof import passes
+from csaga._problem.budget import Lease
 from csaga._problem.certificate import loss_conjugate
 from csaga._problem.evaluation import Evaluation
 from csaga._problem.problem import Shard
 from csaga._problem.spread import Kept, Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.columns import Storage, lease_columns, may_copy_columns, weighted_columns
+from csaga._solver.automatic.columns import Storage, may_copy_columns, weighted_columns, with_room_for_columns
 from csaga._solver.automatic.newton.curvature import diagonals
 from csaga._solver.automatic.working_set import WorkingSet
 
@@ -82,12 +83,15 @@ def repaired(at: Evaluation, dual: Spread, gradient: Array, tol: float) -> tuple
         curvatures, totals = problem.shards.map(_curvatures_at, room, places, outputs)
     near = own.take(places * problem.n_outputs + outputs, problem.shape)
     low = np.where(near.lower == 0, -np.inf, -near.high)
-    storage, _lease = lease_columns(problem, places)
     # A softmax's move would unbalance every class.
     is_centred = problem.penalty.fit_intercept and problem.n_outputs == 1
     limits = np.array([gradient[places, outputs], low, near.high])
-    job = _Job(places, outputs, limits, float(gradient[-1, 0]), totals, problem.data.n_rows, is_centred, storage)
-    dual, n_sweeps = problem.shards.map(_repair, first, room, curvatures, job, gap, allowed)
+
+    def repair(storage: Storage, _: Lease) -> tuple[Spread, float]:
+        job = _Job(places, outputs, limits, float(gradient[-1, 0]), totals, problem.data.n_rows, is_centred, storage)
+        return problem.shards.map(_repair, first, room, curvatures, job, gap, allowed)
+
+    dual, n_sweeps = with_room_for_columns(problem, places, repair) or (dual, 0.0)
     return dual, costs.repair(problem, n_sweeps / problem.data.n_shards)
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from csaga._problem.spread import Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.columns import may_copy_columns
+from csaga._solver.automatic.columns import copy_columns
 from csaga._solver.automatic.newton import gram
 from csaga._solver.automatic.newton.cg import Iterative
 from csaga._solver.automatic.newton.gram import Gram
 from csaga._solver.automatic.newton.model import Hessian
 from csaga._solver.automatic.newton.products import ByColumns, ByRows
-from csaga._solver.automatic.newton.woodbury import Woodbury
+from csaga._solver.automatic.newton.woodbury import Woodbury, has_columns
 from csaga._solver.automatic.working_set import WorkingSet
 
 
@@ -89,11 +89,12 @@ class LinearSolver:
         hessian: Iterative
         goes_by_columns = problem.penalty.is_nonsmooth and problem.penalty.nonsmooth(problem.shape).is_separable
         goes_by_columns &= problem.data.is_local  # a sweep asks every shard about each column in turn
-        if goes_by_columns and may_copy_columns(problem, working.entries // problem.n_outputs):
-            hessian = ByColumns(working, curvatures, meter, self._rng)
+        places, outputs = np.divmod(working.entries, problem.n_outputs)
+        if goes_by_columns and (copy := copy_columns(problem, curvatures, places, outputs)) is not None:
+            hessian = ByColumns(working, curvatures, meter, copy, self._rng)
         else:
             hessian = ByRows(working, curvatures, meter)
-        if self.method is WOODBURY:
+        if self.method is WOODBURY and has_columns(problem):
             if self._woodbury is None or self._woodbury.entries is not working.entries:
                 self._woodbury = Woodbury(problem, working.entries)
             woodbury = self._woodbury

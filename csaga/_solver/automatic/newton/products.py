@@ -10,7 +10,7 @@ from csaga._problem.problem import Shard
 from csaga._problem.spread import Spread, divisible
 from csaga._solver import settings
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.columns import copy_columns
+from csaga._solver.automatic.columns import ColumnCopy
 from csaga._solver.automatic.newton.cg import Iterative
 from csaga._solver.automatic.newton.curvature import diagonals
 from csaga._solver.automatic.newton.model import Goal, Model
@@ -41,11 +41,11 @@ class ByRows(Iterative):
 class ByColumns(Iterative):
     """Works on a copy that is stored by columns, where coordinate descent finds the support far sooner."""
 
-    def __init__(self, working: WorkingSet, curvatures: Spread, meter: costs.Meter, rng: Any) -> None:
+    def __init__(self, working: WorkingSet, curvatures: Spread, meter: costs.Meter, copy: ColumnCopy, rng: Any) -> None:
         super().__init__(working, curvatures, meter)
         problem, self._rng = working.problem, rng
         meter.work += costs.copy(problem)
-        self._columns, moments, self._lease = copy_columns(problem, curvatures, self._places, self._outputs)
+        self._columns, moments, self._lease = copy
         self._means, self.diagonal = moments
         self._held = np.zeros(len(self._entries))  # the move that the shards hold
 

@@ -13,9 +13,18 @@ from csaga._problem.design import Design
 from csaga._problem.problem import Problem, Shard
 from csaga._problem.spread import Spread
 from csaga._solver import settings
-from csaga._solver.automatic.columns import lease_by_columns
+from csaga._solver.automatic.columns import keep_by_columns
 from csaga._solver.automatic.newton.gram import weighted_gram
 from csaga._solver.automatic.newton.model import Model
+
+
+def has_columns(problem: Problem) -> bool:
+    """Makes the copy by columns that a sparse X needs. False if the system refuses it."""
+    with problem.data.budget.attempt():
+        if not problem.data.is_dense:
+            keep_by_columns(problem, problem.data.budget)
+        return True
+    return False
 
 
 class Woodbury:
@@ -25,8 +34,6 @@ class Woodbury:
         self._problem, self.entries = problem, entries
         self._places, self._outputs = np.divmod(entries, problem.n_outputs)
         self._face: Array | None = None
-        if not problem.data.is_dense:
-            lease_by_columns(problem, problem.data.budget)
 
     def prepared(self, model: Model, face: Array, curvatures: Spread) -> "Woodbury":
         problem, n_rows, n_outputs = self._problem, self._problem.data.n_rows, self._problem.n_outputs
