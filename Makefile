@@ -57,7 +57,7 @@ check-asv: $(VENV)/with-asv
 	HOME=$(abspath $(VENV)) $(BIN)/asv machine --yes > /dev/null
 	HOME=$(abspath $(VENV)) CSAGA_BENCHMARK_SMALL=1 CSAGA_DATA= CSAGA_LARGE= $(BIN)/asv run --python=same --quick --dry-run --show-stderr
 
-check-work: $(VENV)/built
+check-work: $(VENV)/with-dask
 	$(BIN)/python tests/safety_net.py $(ARGS)
 
 epochs: $(VENV)/with-benchmark

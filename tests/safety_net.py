@@ -1,21 +1,26 @@
 """Fits a fixed set of problems, and compares each one's counted work and proof with those in safety_net.json.
 
 Work is counted and never timed, so a busy machine changes nothing. Another CPU or compiler rounds differently, which
-moves a few fits. The real sets need CSAGA_DATA, and the large ones CSAGA_LARGE.
+moves a few fits. The real sets need CSAGA_DATA, and the large ones CSAGA_LARGE. The "stored" fits keep their rows in
+each kind of store, and also count their passes over X and their round trips.
 """
 
 import argparse
 import json
+import logging
 import os
 import re
 import sys
+import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import lru_cache, partial
 from pathlib import Path
 from statistics import geometric_mean
 from unittest.mock import patch
 
+import counting
 import hostile
 import numpy as np
 import scipy.sparse as sp
@@ -85,6 +90,65 @@ def fit(name, cost, options):
     return result.objective, result.gap, result.converged
 
 
+def stored_fit(name, cost, options):
+    """A fit of rows that are kept in the way that the option `store` names. It also counts passes and round trips."""
+    X, y = data(name)
+    options, trips = {"tol": 1e-6, "alpha": 1 / (cost * len(y)), **options}, []
+    n_entries, store = X.nnz if sp.issparse(X) else X.size, options.pop("store")
+    with ExitStack() as stack:
+        if store in ("mapped", "on disk"):
+            X = mapped(X, stack.enter_context(tempfile.TemporaryDirectory()))
+        if store == "on disk":  # as if X were four times the memory, and temporary files had room
+            for module in ("data", "budget"):
+                stack.enter_context(patch(f"csaga._problem.{module}.memory_limit", lambda: 3 * n_entries))
+            stack.enter_context(patch("csaga._problem.budget.Budget._unnoticed", 0))
+            stack.enter_context(patch("csaga._problem.budget.scratch_room", lambda: 2**40))
+        if store == "threads":
+            stack.enter_context(patch("csaga._problem.data._SMALLEST_SHARD", 2**13))
+        if store == "Dask":
+            X, trips = on_two_workers(X, stack), stack.enter_context(counting.round_trips())
+        limit = {"no copies": 0, "small budget": 3 * n_entries}.get(store)
+        read = stack.enter_context(counting.entries_read())
+        result = csaga.solve(X, y, max_copy_bytes=limit, n_threads=2 if store == "threads" else 1, **options)
+    return (
+        result.objective,
+        result.gap,
+        result.converged,
+        {"passes": round(sum(read) / n_entries, 2), "trips": len(trips)},
+    )
+
+
+def mapped(X, folder):
+    np.save(f"{folder}/values.npy", X.data if sp.issparse(X) else X)
+    values = np.load(f"{folder}/values.npy", mmap_mode="r")
+    if not sp.issparse(X):
+        return values
+    X = X.copy()
+    X.data = values
+    return X
+
+
+def on_two_workers(X, stack):
+    """They are threads of this process, so that their passes are counted."""
+    import dask.array as da
+    from distributed import Client
+
+    how = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": logging.ERROR,
+    }
+    client = stack.enter_context(Client(n_workers=2, threads_per_worker=1, memory_limit=0, **how))
+    blocks = [X[k * X.shape[0] // 4 : (k + 1) * X.shape[0] // 4] for k in range(4)]
+    workers = sorted(client.nthreads()) * 2
+    held = [client.scatter([block], [worker], hash=False)[0] for block, worker in zip(blocks, workers, strict=True)]
+    return da.concatenate(
+        [da.from_delayed(*pair, meta=X[:0]) for pair in zip(held, (b.shape for b in blocks), strict=True)]
+    )
+
+
 def hostile_fit(seed):
     X, y, options, _ = hostile.make(seed)
     options["loss"] = options["loss"].replace("multinomial", "log_loss")
@@ -124,6 +188,20 @@ def generated():
         yield loss, "text labels", 1, {"loss": loss}
     for penalty in ("L2", "L1"):
         yield f"search, {penalty}", "text signs", 1, {"cv": True, **PENALTIES[penalty]}
+
+
+def stored():
+    jobs = {
+        "L2": ("text signs", 1, {}),
+        "L1": ("text signs", 1, L1),
+        "hinge": ("text signs", 1, HINGE),
+        "classes, L1": ("text classes", 1, L1 | LOOSE),
+        "table, L2": ("table signs", 1, {}),
+    }
+    for store in ("mapped", "on disk", "no copies", "small budget", "threads", "Dask"):
+        for order, how in ORDERS.items() if store != "Dask" else [("cycle", CYCLE)]:
+            for title, (name, cost, options) in jobs.items():
+                yield f"{title}, {order}, {store}", name, cost, {"store": store, **how, **options}
 
 
 def real():
@@ -186,13 +264,13 @@ def large():
 
 
 def problems():
-    parts = {"generated": generated()}
+    parts = {"generated": generated(), "stored": stored()}
     parts |= {"real": real()} if os.environ.get("CSAGA_DATA") else {}
     parts |= {"large": large()} if os.environ.get("CSAGA_LARGE") else {}
     found = {f"hostile: {seed}": partial(hostile_fit, seed) for seed in [*range(60), *range(2000, 2030)]}
     for part, jobs in parts.items():
         for title, name, cost, options in sorted(jobs, key=lambda job: job[1]):
-            found[f"{part}: {name}, {title}"] = partial(fit, name, cost, options)
+            found[f"{part}: {name}, {title}"] = partial(stored_fit if part == "stored" else fit, name, cost, options)
     return found
 
 
@@ -206,8 +284,8 @@ def measure(job):
         return history, trace
 
     with warnings.catch_warnings(action="ignore"), patch.object(Monitor, "close", counted):
-        objective, gap, converged = job()
-    return {"work": round(sum(work), 2), "objective": objective, "gap": gap, "converged": converged}
+        objective, gap, converged, *counts = job()
+    return {"work": round(sum(work), 2), "objective": objective, "gap": gap, "converged": converged} | dict(*counts)
 
 
 def fault(new, old):
@@ -223,7 +301,12 @@ def fault(new, old):
 
 
 def ratio(new, old):
-    return (new["work"] + 1) / (old["work"] + 1)  # a fit may need none at all
+    """Of whichever count has grown most. A fit may need no work at all."""
+    return max(
+        (new[count] + 1) / (old[count] + 1)
+        for count in ("work", "passes", "trips")
+        if old.get(count, 0) or count == "work"
+    )
 
 
 def compare(found, recorded):

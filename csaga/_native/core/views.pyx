@@ -84,6 +84,10 @@ cdef class MatrixView:
             self.X.layout |= NARROW_INDICES
         self.variant = variant_for(self.X.layout)
 
+    @property
+    def n_entries(self):
+        return row_start(&self.X, self.X.n_rows)
+
     cdef int64_t rows_between_signals(self, int64_t n_outputs) noexcept:
         cdef double per_row = 20 + row_start(&self.X, self.X.n_rows) / <double>self.X.n_rows
         return 1 + <int64_t>(WORK_BETWEEN_SIGNALS / (per_row * n_outputs))
@@ -105,3 +109,7 @@ cdef class ProblemView:
         if penalty is not None:
             set_penalty(&self.problem, penalty)
             self.squared_norms = shard.design.squared_norms
+
+    @property
+    def n_entries(self):
+        return row_start(&self.problem.X, self.problem.X.n_rows)
