@@ -23,7 +23,7 @@ import csaga
 from asv_benchmarks.common import load
 from benchmarks.contest import TARGET
 from benchmarks.timing import markdown, seconds
-from csaga._problem.spread import Home
+from csaga._storage.sharded import Executor
 
 _ALLOWED = 1_200_000_000  # bytes
 _COPIES, _KEPT = 10, 0.7  # of the training rows; and the share of its entries that each keeps, so that all differ
@@ -110,7 +110,7 @@ def _bytes_read() -> int:
 @contextmanager
 def always_cold(X: Any, pack: Path) -> Iterator[Callable[[], None]]:
     """As if the machine were small: the files leave the page cache before every operation on the rows."""
-    operate, files = Home.map, [pack / "data.npy", pack / "indices.npy"]
+    operate, files = Executor.map, [pack / "data.npy", pack / "indices.npy"]
 
     def evict() -> None:
         for array in (X.data, X.indices):
@@ -122,9 +122,9 @@ def always_cold(X: Any, pack: Path) -> Iterator[Callable[[], None]]:
         return operate(*arguments)
 
     with (
-        patch.object(Home, "map", cold),
-        patch("csaga._problem.data.memory_limit", lambda: _ALLOWED),
-        patch("csaga._problem.budget.memory_limit", lambda: _ALLOWED),
+        patch.object(Executor, "map", cold),
+        patch("csaga._storage.store.memory_limit", lambda: _ALLOWED),
+        patch("csaga._storage.budget.memory_limit", lambda: _ALLOWED),
     ):
         evict()
         yield evict

@@ -19,7 +19,7 @@ from benchmarks.contest import TARGET, Contest, by_budget, by_tolerance, hold, p
 from benchmarks.large_fits import L2_COSTS
 from benchmarks.peers import Problem, liblinear_data, liblinear_weights, snap_ml
 from benchmarks.timing import interleaved, markdown, seconds
-from csaga._problem.parcel import Parcel
+from csaga._dask.parcel import Parcel
 
 ONE_THREAD = ", 1 thread"
 _DASK_GLM = ("lbfgs", "proximal_grad", "admm")  # its other solvers take no penalty
@@ -102,11 +102,11 @@ def workers() -> tuple[str, list[float]]:
     import dask.array as da
     from distributed import wait
 
-    from csaga._problem.cluster_home import ClusterHome
+    from csaga._dask.executor import ClusterExecutor
 
     trips: list[int] = []  # the bytes that each brought back
     sent: list[int] = []
-    gather, parcel = ClusterHome.gather, Parcel.__init__
+    gather, parcel = ClusterExecutor.gather, Parcel.__init__
 
     def counted_gather(*arguments: Any) -> Any:
         trips.append(sys.getsizeof((answers := gather(*arguments))[0]))
@@ -117,7 +117,7 @@ def workers() -> tuple[str, list[float]]:
         sent.append(sys.getsizeof(own))
 
     rows, speeds = [], []
-    with _cluster() as client, patch.object(ClusterHome, "gather", counted_gather):
+    with _cluster() as client, patch.object(ClusterExecutor, "gather", counted_gather):
         for title, (cost, l1_ratio) in _ON_WORKERS.items():
             X, y = load(title.split(",")[0])
             size = -(-len(y) // 8)
@@ -143,8 +143,8 @@ def rounds() -> str:
         X, y = load(name)
         problem = Problem(X, y, scale / len(y))
         with (
-            patch("csaga._problem.data._SMALLEST_SHARD", 1),
-            patch("csaga._problem.data._TALL", 0),
+            patch("csaga._storage.loading._SMALLEST_SHARD", 1),
+            patch("csaga._storage.loading._TALL", 0),
             patch("csaga._solver.automatic.schedule.Schedule.reason_to_switch", lambda *_: None),
         ):
             found = [problem.ours("CSAGA", n_threads=count).n_iter_[0] for count in counts]

@@ -16,15 +16,16 @@ from csaga._base import checks
 from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike, PathLike
 from csaga._io.files import replacing
+from csaga._matrix.orders import seed_from
+from csaga._matrix.validation import make_design
+from csaga._model.losses.by_name import REGRESSION_LOSSES
+from csaga._model.problem import Problem, make_problem
 from csaga._paper import plots
 from csaga._paper.sweep import METHODS, STEPS, Curve, Race
-from csaga._problem.data import local_data
-from csaga._problem.design import make_design
-from csaga._problem.losses import REGRESSION_LOSSES
-from csaga._problem.orders import seed_from
-from csaga._problem.problem import Problem, make_problem
 from csaga._solver.fit import fit
 from csaga._solver.options import Options
+from csaga._solver.prepare import prepare_penalty
+from csaga._storage.loading import local_data
 
 __all__ = ["METHODS", "STEPS", "Comparison", "Curve", "Panel", "plot", "run"]
 
@@ -226,9 +227,10 @@ def run(
 
 def _subproblem(X: MatrixLike, y: Array, n_outputs: int, options: Options) -> Problem:
     """On X as it is, for the textbook methods. Classes are numbered on all the data: these rows may lack some."""
-    data, classes = local_data(X), np.arange(n_outputs) if n_outputs > 1 else None
-    penalty = options.penalty(data.width).of_columns(data.columns)
-    return make_problem(data, data.per_row("y", y), None, options.loss_object, penalty, classes=classes)
+    data, loss = local_data(X), options.loss_object
+    loss = loss.for_targets(list(range(n_outputs)) if n_outputs > 1 else loss.notable_targets(y))
+    penalty = prepare_penalty(options, data.width).of_columns(data.columns)
+    return make_problem(data, data.per_row("y", y), None, loss, penalty)
 
 
 def _targets(y: ArrayLike, loss: str, n_rows: int) -> Array:

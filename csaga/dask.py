@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from csaga._base import checks
+from csaga._dask.arrays import da, dask, distributed
+from csaga._dask.scope import freeing_workers, owned
 from csaga._io.libsvm import MAX_INDEX, Reader
 from csaga._io.pile import Table
 from csaga._io.ranges import File, ranges_of, read_range
-from csaga._problem.dask_arrays import da, dask, distributed
-from csaga._problem.spread import freeing_workers, owned
 
 __all__ = ["load_libsvm"]
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from csaga._base import checks
 from csaga._base.types import Array
-from csaga._problem.orders import seed_from
+from csaga._matrix.orders import seed_from
 
 __all__ = ["make_text_classification"]
 

@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 from csaga._base import checks
 from csaga._base.quiet import quietly
 from csaga._base.types import MatrixLike
-from csaga._problem.data import local_data
-from csaga._problem.losses import make_loss
-from csaga._problem.theorem import Constants
+from csaga._model.losses.by_name import make_loss
+from csaga._model.theorem import Constants
+from csaga._storage.loading import local_data
 
 __all__ = ["Constants", "constants", "lyapunov"]
 
@@ -59,7 +59,8 @@ def constants(
     Constants(n=2, L=1.5, mu=0.5)
     """
     found = make_loss(loss, gamma, 1.0)
-    curvature = found.curvature_for(3 if checks.flag("multinomial", multinomial) else 1)
+    is_multinomial = checks.flag("multinomial", multinomial) and loss == "log_loss"
+    curvature = (found.for_targets([0, 1, 2]) if is_multinomial else found).largest_curvature
     mu = checks.number("alpha", alpha) * (1 - checks.number("l1_ratio", l1_ratio, at_most=1))
     if mu == 0:
         raise ValueError("the theorem needs strong convexity: alpha above 0 and l1_ratio below 1")
@@ -67,7 +68,9 @@ def constants(
         raise ValueError(f"the theorem needs a bounded curvature, which loss={loss!r} lacks")
     data = local_data(X).with_sample_weight(sample_weight)
     largest = (
-        data.row_sizes.largest_with_ones if checks.flag("fit_intercept", fit_intercept) else data.row_sizes.largest
+        data.statistics.row_sizes.largest_with_ones
+        if checks.flag("fit_intercept", fit_intercept)
+        else data.statistics.row_sizes.largest
     )
     return Constants(data.n_rows, curvature * float(largest) + mu, mu)
 

@@ -57,8 +57,8 @@ def entries_read():
 @contextmanager
 def round_trips():
     """A list that gets an entry each time that the solver waits for Dask's workers."""
-    from csaga._problem.cluster_home import ClusterHome
+    from csaga._dask.executor import ClusterExecutor
 
-    trips, gather = [], ClusterHome.gather
-    with patch.object(ClusterHome, "gather", lambda *given: trips.append(1) or gather(*given)):
+    trips, gather = [], ClusterExecutor.gather
+    with patch.object(ClusterExecutor, "gather", lambda *given: trips.append(1) or gather(*given)):
         yield trips

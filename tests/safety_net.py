@@ -99,12 +99,12 @@ def stored_fit(name, cost, options):
         if store in ("mapped", "on disk"):
             X = mapped(X, stack.enter_context(tempfile.TemporaryDirectory()))
         if store == "on disk":  # as if X were four times the memory, and temporary files had room
-            for module in ("data", "budget"):
-                stack.enter_context(patch(f"csaga._problem.{module}.memory_limit", lambda: 3 * n_entries))
-            stack.enter_context(patch("csaga._problem.budget.Budget._unnoticed", 0))
-            stack.enter_context(patch("csaga._problem.budget.scratch_room", lambda: 2**40))
+            for module in ("store", "budget"):
+                stack.enter_context(patch(f"csaga._storage.{module}.memory_limit", lambda: 3 * n_entries))
+            stack.enter_context(patch("csaga._storage.budget.Budget._unnoticed", 0))
+            stack.enter_context(patch("csaga._storage.budget.scratch_room", lambda: 2**40))
         if store == "threads":
-            stack.enter_context(patch("csaga._problem.data._SMALLEST_SHARD", 2**13))
+            stack.enter_context(patch("csaga._storage.loading._SMALLEST_SHARD", 2**13))
         if store == "Dask":
             X, trips = on_two_workers(X, stack), stack.enter_context(counting.round_trips())
         limit = {"no copies": 0, "small budget": 3 * n_entries}.get(store)

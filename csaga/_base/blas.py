@@ -21,8 +21,11 @@ _OPENMP = 2  # what openblas_get_parallel says of a build whose setting is OpenM
 
 
 class Library:
-    """One library's setting. If the whole process shares it, the first fit to enter lowers it and the last to leave
-    restores it. If each thread has its own, each does both."""
+    """One BLAS library's number of threads.
+
+    If the whole process shares it, the first fit to enter lowers it and the last to leave restores it. If each thread
+    has its own, each does both.
+    """
 
     def __init__(self, get: Callable[[], int], put: Callable[[int], object], is_shared: bool | None = None) -> None:
         self._get, self._put, self._is_shared = get, put, is_shared
@@ -68,7 +71,7 @@ class Library:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """For this thread, whatever others do meanwhile."""
+    """Holds BLAS to one thread for this thread, whatever others do meanwhile."""
     with _finding:
         libraries = _libraries()
     with ExitStack() as stack:
@@ -79,7 +82,10 @@ def serial_blas() -> Iterator[None]:
 
 @cache
 def _libraries() -> list[Library]:
-    """A search of all that is loaded takes longer than a small fit. So first ask the modules that we call BLAS by."""
+    """The BLAS libraries that are loaded.
+
+    A search of all that is loaded takes longer than a small fit. So first ask the modules that we call BLAS by.
+    """
     linked = [_openblas(_opened(name)) for name in _LINKED_TO_BLAS]
     if all(linked):
         distinct = {ctypes.cast(pair[0], ctypes.c_void_p).value: pair for pair in linked if pair}
@@ -104,7 +110,10 @@ def _opened(module: str) -> Any:
 
 
 def _openblas(handle: Any) -> tuple[Any, Any] | None:
-    """Its getter and setter, if it is in reach and has a pool of its own. Wheels decorate the names."""
+    """OpenBLAS's getter and setter of its threads, if it is in reach and has a pool of its own.
+
+    Wheels decorate the names.
+    """
     for prefix, suffix in product(("", "scipy_"), ("", "64_", "_64")):
         names = (f"{prefix}openblas_{name}{suffix}" for name in ("get_num_threads", "set_num_threads", "get_parallel"))
         get, put, kind = (getattr(handle, name, None) for name in names)

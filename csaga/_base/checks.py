@@ -107,12 +107,15 @@ def vector(name: str, value: Any, length: int, per: str, *, non_negative: bool =
 
 
 def missing_extra(need: str, extra: str, error: Exception) -> ImportError:
-    """A package may be absent, or installed and broken beside another's version."""
+    """The error for an optional package that cannot be imported.
+
+    A package may be absent, or installed and broken beside another's version.
+    """
     return ImportError(f"{need}, from csaga's `{extra}` extra. The import failed with {type(error).__name__}: {error}")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Points at the line that called csaga."""
+    """Gives a warning that points at the line that called csaga."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("csaga", "contextlib"):
         level, frame = level + 1, frame.f_back

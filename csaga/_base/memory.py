@@ -51,7 +51,7 @@ def _left_by_machine() -> float:
 
 
 def _left_by_rlimit(name: str, counted: str) -> float:
-    """`counted` is the field of psutil's memory_info that the limit bounds."""
+    """The bytes that an rlimit leaves. `counted` is the field of psutil's memory_info that the limit bounds."""
     try:
         import resource
     except ImportError:  # Windows
@@ -67,7 +67,7 @@ def _left_by_rlimit(name: str, counted: str) -> float:
 
 
 def _left_by_cgroups() -> Iterator[int]:
-    """One figure for each limit on the process's own cgroup or on a parent. Slurm and systemd set it on a parent."""
+    """The bytes left by each limit on the process's own cgroup or on a parent. Slurm and systemd set it on a parent."""
     for kind, folder in _cgroup_folders():
         files = _CGROUP_FILES[kind]
         for limit in (_lines(folder / name) for name in files.limits):

@@ -12,7 +12,7 @@ _callers_settings: ContextVar[Any] = ContextVar("callers_settings", default=None
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Around each entry point."""
+    """Silences NumPy's floating-point warnings, around each entry point."""
     token = _callers_settings.set(_callers_settings.get() or np.geterr())
     try:
         with np.errstate(all="ignore"):
@@ -23,7 +23,7 @@ def quietly() -> Iterator[None]:
 
 @contextmanager
 def as_the_caller() -> Iterator[None]:
-    """Around the user's own code, whose warnings are theirs to see."""
+    """Restores NumPy's warnings around the user's own code, whose warnings are theirs to see."""
     settings = _callers_settings.get() or np.geterr()
     token = _callers_settings.set(None)
     try:

@@ -28,7 +28,10 @@ def current_stops() -> tuple[threading.Event, ...]:
 
 @contextmanager
 def cancelled_by(*stops: threading.Event) -> Iterator[None]:
-    """Ctrl-C reaches the main thread only. It tells the others through these."""
+    """Ends this thread's work when one of these events is set.
+
+    Ctrl-C reaches the main thread only. It tells the others through these.
+    """
     token = _stops.set(stops)
     try:
         yield
@@ -52,7 +55,7 @@ class Pool(ThreadPoolExecutor):
 
 
 def usable_cores() -> int:
-    """Those of this process's affinity mask, within a container's CPU quota."""
+    """The number of cores in this process's affinity mask, within a container's CPU quota."""
     try:
         from joblib import cpu_count  # here, since a fit on one thread needs only NumPy and SciPy
     except RuntimeError:  # it cannot be loaded after the main thread has ended

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from csaga._base.types import Array
 from csaga._cli import console
-from csaga._problem.design import row_blocks
+from csaga._matrix.design import row_blocks
 
 
 class Aligned:

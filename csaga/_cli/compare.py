@@ -10,8 +10,8 @@ from csaga import compare
 from csaga._base import checks
 from csaga._cli import console
 from csaga._cli.messages import checking_usage
+from csaga._model.losses.by_name import LOSSES, make_loss
 from csaga._paper import plots
-from csaga._problem.losses import LOSSES, make_loss
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

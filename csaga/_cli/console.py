@@ -106,7 +106,7 @@ def read_offset(arguments: argparse.Namespace, table: Table) -> Array | None:
 
 
 def _identity(name: str, stream: Any) -> Any:
-    """Equal for two names of one regular file; None for a terminal, a pipe or a device."""
+    """A value that is equal for two names of one regular file; None for a terminal, a pipe or a device."""
     try:
         status = os.fstat(stream.fileno()) if name == "-" else os.stat(name)
     except (OSError, ValueError):
@@ -120,7 +120,10 @@ def check_inputs(inputs: list[str | None]) -> None:
 
 
 def open_outputs(stack: ExitStack, outputs: list[str | None], inputs: list[str | None]) -> list[BinaryIO | None]:
-    """Opened before the work, so that a bad path fails at once. They replace their files when the stack closes."""
+    """Opens the outputs before the work, so that a bad path fails at once.
+
+    They replace their files when the stack closes.
+    """
     check_inputs(inputs)
     taken = {_identity(name, sys.stdin) for name in [*inputs, *packs.files_in(inputs)] if name is not None}
     for name in (name for name in outputs if name is not None):

@@ -22,7 +22,7 @@ def is_given(arguments: argparse.Namespace) -> bool:
 
 
 def files_in(names: list[str | None]) -> list[str]:
-    """Of those that are folders."""
+    """The packs' files in those names that are folders."""
     folders = [name for name in names if name is not None and name != "-" and os.path.isdir(name)]
     return [os.path.join(folder, name) for folder in folders for name in os.listdir(folder) if name.endswith(_OWN)]
 
@@ -45,7 +45,7 @@ def read(reader: Reader, folder: str) -> Table:
 
 
 def check_reader_flags(table: Table, arguments: argparse.Namespace) -> None:
-    """So that none is ignored in silence."""
+    """Refuses the reader's flags that a pack has settled, so that none is ignored in silence."""
     name = arguments.data[0]
     if arguments.index_base not in ("auto", str(table.index_base)):
         raise ValueError(f"{name} has indices that start at {table.index_base}: give --index-base when you pack")

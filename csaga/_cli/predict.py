@@ -19,7 +19,7 @@ from csaga._cli.aligned import Aligned
 from csaga._cli.labels import TrainingFile, known_of_file
 from csaga._cli.messages import checking_usage
 from csaga._io.libsvm import LARGEST_INDEX, Reader
-from csaga._problem.losses import LOG_LINK_LOSSES
+from csaga._model.losses.by_name import LOG_LINK_LOSSES
 
 Lines = Iterable[Iterable[Any]]
 
@@ -93,7 +93,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _in_order(lines: Lines, rows: Array | None) -> Lines:
-    """As the rows were in the text."""
+    """The lines, in the order that the rows were in the text."""
     return lines if rows is None else map(list(lines).__getitem__, np.argsort(rows).tolist())
 
 

@@ -19,8 +19,8 @@ from csaga._cli.liblinear import apply_solver
 from csaga._cli.messages import checking_usage
 from csaga._cli.training_flags import add_flags, estimator_from
 from csaga._io.pile import Table
+from csaga._model.losses.by_name import REGRESSION_LOSSES
 from csaga._paper import plots
-from csaga._problem.losses import REGRESSION_LOSSES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -115,7 +115,10 @@ def _complete(model: Any, arguments: argparse.Namespace, table: Table, weight: A
 
 @contextmanager
 def _folds_of_the_text(model: Any, y: Any, rows: Array | None) -> Iterator[None]:
-    """So that a pack gives the same scores and alpha. The model keeps the splitter, and not its folds."""
+    """Makes the folds by the text's own rows, so that a pack gives the same scores and alpha.
+
+    The model keeps the splitter, and not its folds.
+    """
     if rows is None or not hasattr(model, "cv"):
         yield
         return
@@ -161,7 +164,10 @@ def _multiplied(flags: list[list[tuple[float, float]]]) -> dict[float, float]:
 
 
 def summary(model: Any) -> dict[str, Any]:
-    """With several independent fits: the most epochs, the summed objective and the largest gap."""
+    """The report's figures.
+
+    With several independent fits: the most epochs, the summed objective and the largest gap.
+    """
     validation = {}
     if hasattr(model, "cv"):
         at = np.atleast_1d(model.l1_ratio).tolist().index(model.l1_ratio_) if model.alphas_.ndim > 1 else ()

@@ -10,8 +10,8 @@ from csaga._base import checks
 from csaga._cli import console
 from csaga._cli.feature_files import as_number
 from csaga._cli.liblinear import Noted
-from csaga._problem.losses import LOG_LINK_LOSSES, LOSSES, REGRESSION_LOSSES
-from csaga._problem.orders import ORDERS
+from csaga._matrix.orders import ORDERS
+from csaga._model.losses.by_name import LOG_LINK_LOSSES, LOSSES, REGRESSION_LOSSES
 from csaga._solver.options import METHODS, Options
 
 _SOLVER_OPTIONS = (

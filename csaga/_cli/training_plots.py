@@ -6,8 +6,8 @@ import numpy as np
 
 from csaga._cli.labels import TrainingFile
 from csaga._cli.names import printable
+from csaga._model.losses.by_name import LOG_LINK_LOSSES
 from csaga._paper.plots import new_figure
-from csaga._problem.losses import LOG_LINK_LOSSES
 from csaga._solver.monitor import Bar
 
 _MOST_NAMED = 8  # curves; the others are grey
@@ -71,7 +71,7 @@ def search(model: Any, source: TrainingFile, fit_arguments: tuple[Any, ...], sho
 
 
 def _paths(axes: Any, model: Any, source: TrainingFile, fit_arguments: tuple[Any, ...], bar: Bar) -> None:
-    """Of the weights that are largest in the chosen model."""
+    """The paths of the weights that are largest in the chosen model."""
     from csaga._estimators.public import SAGAClassifier, SAGARegressor
 
     plain = (SAGAClassifier if hasattr(model, "classes_") else SAGARegressor)(warm_start=True)

@@ -22,7 +22,7 @@ except ImportError:
 
 
 class Report:
-    """Tells nobody."""
+    """The reporter of a fit without callbacks, which tells nobody."""
 
     def options_for(self, options: Options, n_fits: int) -> Sequence[Options]:
         return [options] * n_fits
@@ -56,7 +56,10 @@ class _Tasks(Report):
 
 
 def _routes_to_callbacks(model: Any) -> bool:
-    """From scikit-learn 1.10 on, a callback asks for its metadata, as an estimator does."""
+    """Whether callbacks take routed metadata.
+
+    From scikit-learn 1.10 on, a callback asks for its metadata, as an estimator does.
+    """
     return hasattr(model, "_add_callback_routing")
 
 
@@ -68,7 +71,7 @@ def with_callback_routing(model: Any, request: Any) -> Any:
 
 
 def check_metadata(model: Any, metadata: dict[str, Any]) -> None:
-    """`fit` takes further keywords only to pass them on."""
+    """Refuses keywords that nobody has requested. `fit` takes further keywords only to pass them on."""
     if metadata and not (_routes_to_callbacks(model) and get_config()["enable_metadata_routing"]):
         raise TypeError(f"{type(model).__name__}.fit() got an unexpected keyword argument {next(iter(metadata))!r}")
     if metadata:

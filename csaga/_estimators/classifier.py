@@ -12,13 +12,12 @@ from sklearn.utils.metaestimators import available_if
 from csaga._base import checks
 from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike
-from csaga._estimators.blockwise import blockwise
 from csaga._estimators.labels import Classes, Labels
 from csaga._estimators.linear_model import LinearModel
 from csaga._estimators.outputs import Outputs
+from csaga._estimators.prediction import lazy_for_dask
 from csaga._estimators.scores import accuracy
-from csaga._problem.data import is_dask
-from csaga._problem.losses import CLASSIFICATION_LOSSES, LOG_PROBABILITIES
+from csaga._model.losses.by_name import CLASSIFICATION_LOSSES, LOG_PROBABILITIES
 from csaga._solver.options import Options
 
 
@@ -61,6 +60,7 @@ class Classifier(ClassifierMixin, LinearModel):
         self._scheme, self.classes_ = outputs.scheme, outputs.classes
         return outputs
 
+    @lazy_for_dask
     def decision_function(self, X: MatrixLike, offset: ArrayLike | None = None) -> Array:
         """Compute the margins.
 
@@ -82,11 +82,10 @@ class Classifier(ClassifierMixin, LinearModel):
         >>> SAGAClassifier(alpha=0.1).fit([[-1], [1]], ["no", "yes"]).decision_function([[2]]).round(1)
         array([3.3])
         """
-        if is_dask(X):
-            return blockwise(self, "decision_function", X, offset)
         margins = self._margins(X, offset)
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
+    @lazy_for_dask
     def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> Array:
         """Predict each row's class, or its labels.
 
@@ -108,8 +107,6 @@ class Classifier(ClassifierMixin, LinearModel):
         >>> SAGAClassifier().fit([[-1], [1]], ["no", "yes"]).predict([[2], [-3]]).tolist()
         ['yes', 'no']
         """
-        if is_dask(X):
-            return blockwise(self, "predict", X, offset)
         margins = self.decision_function(X, offset)
         if self._scheme == "multilabel":
             return (margins > 0).astype(np.int64)
@@ -141,6 +138,7 @@ class Classifier(ClassifierMixin, LinearModel):
             return np.exp(self.predict_log_proba(X, offset))
 
     @available_if(_has_probabilities)
+    @lazy_for_dask
     def predict_log_proba(self, X: MatrixLike, offset: ArrayLike | None = None) -> Array:
         """Compute the logarithm of `predict_proba`, without underflow.
 
@@ -162,13 +160,11 @@ class Classifier(ClassifierMixin, LinearModel):
         >>> SAGAClassifier(alpha=0.1).fit([[-1], [1]], ["no", "yes"]).predict_log_proba([[0]]).round(2)
         array([[-0.69, -0.69]])
         """
-        if is_dask(X):
-            return blockwise(self, "predict_log_proba", X, offset)
         with quietly():
             return self._log_probabilities(self.decision_function(X, offset))
 
     def _log_probabilities(self, logs: Array) -> Array:
-        """From margins."""
+        """The logarithms of the probabilities, from the margins."""
         if logs.ndim == 1:
             logs = np.column_stack([-logs, logs])
         if self._scheme != "multinomial":

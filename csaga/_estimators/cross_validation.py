@@ -12,6 +12,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from csaga._base import checks
 from csaga._base.types import Array
+from csaga._dask import is_dask
 from csaga._estimators.callbacks import reporting, with_callback_routing
 from csaga._estimators.linear_model import LinearModel
 from csaga._estimators.outputs import Outputs, shared_cores
@@ -19,11 +20,11 @@ from csaga._estimators.search.folds import Task, make_folds
 from csaga._estimators.search.scorers import scorers_metadata
 from csaga._estimators.search.search import Search
 from csaga._estimators.search.verdict import Verdict, uneven_columns
-from csaga._problem.data import is_dask
-from csaga._problem.orders import seed_from
+from csaga._matrix.orders import seed_from
 from csaga._solver.advice import warn_once
 from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
+from csaga._solver.prepare import prepare_data
 
 _FOLDS = 5
 
@@ -113,7 +114,7 @@ class ChosenAlpha(LinearModel):
         self._check_room(outputs, len(splits))
         options, n_jobs = shared_cores(self._options(), X, outputs.n_fits * len(splits), self.n_jobs)
         given = {"sample_weight": sample_weight, "offset": offset, "groups": others["groups"], **others["metadata"]}
-        task = Task(self, X, y, sample_weight, offset, outputs, options, options.data(X, sample_weight), given)
+        task = Task(self, X, y, sample_weight, offset, outputs, options, prepare_data(options, X, sample_weight), given)
         with (
             reporting(self, X, y, sample_weight, others["metadata"], outputs.n_fits) as report,
             Bar(1, self.verbose) as bar,

@@ -9,16 +9,16 @@ from sklearn.utils.validation import check_array, check_X_y, validate_data
 
 from csaga._base.frames import warn_of_categories
 from csaga._base.types import MatrixLike
-from csaga._problem.data import is_dask
-from csaga._problem.design import check_structure, in_floats, sparse_from_frame
+from csaga._dask import is_dask
+from csaga._matrix.validation import check_structure, in_floats, sparse_from_frame
 
 LABEL_SETS_ADVICE = "To make lists of labels a 0/1 matrix, use sklearn.preprocessing.MultiLabelBinarizer."
 
 
 def training_input(model: Any, X: MatrixLike, y: Any) -> tuple[Any, Any]:
-    """Also notes the width and the names of X's columns on the model."""
+    """X and y, checked. It also notes the width and the names of X's columns on the model."""
     if is_dask(X):
-        from csaga._problem.dask_arrays import as_array
+        from csaga._dask.arrays import as_array
 
         X = as_array("X", X)
         vars(model).pop("feature_names_in_", None)
@@ -49,14 +49,17 @@ def row_weights(sample_weight: Any, X: Any) -> Any:
 
 
 def plain(values: Any) -> Any:
-    """scikit-learn refuses a numpy.matrix, and reads through a mask."""
+    """A matrix as an array, and no masked one. scikit-learn refuses a numpy.matrix, and reads through a mask."""
     if np.ma.is_masked(values):
         raise ValueError("the input has masked entries; fill or drop them")
     return np.asarray(values) if isinstance(values, np.matrix) else values
 
 
 def _refuse_label_sets(y: Any) -> None:
-    """Rows of unequal length, or sets, are lists of labels. NumPy's own error would not say so."""
+    """Refuses a list of labels for each row.
+
+    Rows of unequal length, or sets, are lists of labels. NumPy's own error would not say so.
+    """
     if isinstance(y, list | tuple) or (getattr(y, "dtype", None) == np.dtype(object) and y.ndim == 1):
         first: Any = next(iter(y), None)
         is_listed = isinstance(first, list | tuple | np.ndarray) and np.ndim(first) == 1
@@ -66,7 +69,7 @@ def _refuse_label_sets(y: Any) -> None:
 
 
 def _refuse_missing(y: Any) -> None:
-    """NumPy would call them unorderable, or make the text "nan" a class."""
+    """Refuses missing labels. NumPy would call them unorderable, or make the text "nan" a class."""
     if y is None or sp.issparse(y) or getattr(getattr(y, "dtype", None), "char", "O") in "?bBhHiIlLqQfdU":
         return
     if hasattr(y, "isna"):

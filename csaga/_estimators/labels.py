@@ -10,12 +10,15 @@ from sklearn.utils.validation import column_or_1d
 
 from csaga._base import checks
 from csaga._base.types import Array
+from csaga._dask import is_dask
 from csaga._estimators.inputs import LABEL_SETS_ADVICE
 from csaga._estimators.outputs import Outputs, by_columns, column_of
-from csaga._problem.data import Block, Data, is_dask
-from csaga._problem.problem import Problem
-from csaga._problem.spread import Kept, Spread
+from csaga._model.problem import Problem
 from csaga._solver.options import Options
+from csaga._solver.prepare import prepare_problem
+from csaga._storage.data import Data
+from csaga._storage.shard import MatrixShard
+from csaga._storage.sharded import Kept, Sharded
 
 _MANY_CLASSES = 20  # with more, and under two rows each, y looks like a regression target
 
@@ -51,10 +54,10 @@ class Classes(Outputs):
         numbers = data.per_row("y", self._numbers)
         if self._weighs_own_fit:
             own = _class_weights(data, numbers, self.classes, self._class_weight)[k]
-            data = data.scaled(numbers.map(_looked_up, np.where(np.arange(self.n_fits) == k, own, 1.0)))
+            data = data.scaled(numbers.defer(_looked_up, np.where(np.arange(self.n_fits) == k, own, 1.0)))
         if self.scheme != "multinomial":
-            numbers = numbers.map(_signs, 1 if self.scheme == "binary" else k)
-        return options.problem(data, numbers, offset)
+            numbers = numbers.defer(_signs, 1 if self.scheme == "binary" else k)
+        return prepare_problem(options, data, numbers, offset)
 
     def sizes(self) -> Sequence[float]:
         return np.bincount(self._numbers).tolist() if self.scheme == "ovr" else [0]
@@ -81,7 +84,7 @@ class Labels(Outputs):
         numbers = data.per_row("y", column_of(self._y, k))
         if self._class_weight is not None:
             data = _with_class_weights(data, numbers, np.arange(2), self._class_weight)
-        return options.problem(data, numbers.map(_signs, 1), offset)
+        return prepare_problem(options, data, numbers.defer(_signs, 1), offset)
 
     def sizes(self) -> Sequence[float]:
         return np.asarray(self._y.sum(axis=0)).ravel().tolist()
@@ -105,11 +108,11 @@ def _distinct(y: Any) -> Array:
     return classes
 
 
-def _with_class_weights(data: Data, numbers: Spread, classes: Array, class_weight: Any) -> Data:
-    return data.weighted(numbers.map(_looked_up, _class_weights(data, numbers, classes, class_weight)))
+def _with_class_weights(data: Data, numbers: Sharded, classes: Array, class_weight: Any) -> Data:
+    return data.weighted(numbers.defer(_looked_up, _class_weights(data, numbers, classes, class_weight)))
 
 
-def _class_weights(data: Data, numbers: Spread, classes: Array, class_weight: Any) -> Array:
+def _class_weights(data: Data, numbers: Sharded, classes: Array, class_weight: Any) -> Array:
     if isinstance(class_weight, dict):
         # Not scikit-learn's helper, which reads the label "001" as the number 1.
         labelled = classes.tolist()
@@ -119,12 +122,12 @@ def _class_weights(data: Data, numbers: Spread, classes: Array, class_weight: An
         if np.count_nonzero(weights) < 2:
             raise ValueError("class_weight leaves only one class, or none, with any weight")
     else:
-        totals = data.blocks.map(_class_totals, numbers, len(classes))
+        totals = data.shards.map(_class_totals, numbers, len(classes))
         weights = totals.mean() / np.where(totals > 0, totals, totals.mean())
     return weights
 
 
-def _class_totals(block: Block, numbers: Array, count: int) -> Array:
+def _class_totals(block: MatrixShard, numbers: Array, count: int) -> Array:
     return np.bincount(numbers.astype(np.intp), block.weight, count)
 
 

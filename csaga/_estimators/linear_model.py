@@ -15,17 +15,18 @@ from csaga._base.frames import PER_COLUMN, aligned_by_name, column_names
 from csaga._base.memory import memory_limit
 from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike
+from csaga._dask.scope import freeing_workers
 from csaga._estimators.callbacks import CallbackSupport, check_metadata, reporting
 from csaga._estimators.inputs import row_weights, training_input
 from csaga._estimators.outputs import Outputs, fit_outputs, shared_cores, stacked
 from csaga._estimators.prediction import checked_product, product
-from csaga._problem.data import Data
-from csaga._problem.design import even_ranges
-from csaga._problem.spread import freeing_workers
+from csaga._matrix.design import even_ranges
 from csaga._solver.advice import warn_once
 from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
+from csaga._solver.prepare import prepare_data
 from csaga._solver.result import Result
+from csaga._storage.data import Data
 
 try:
     from sklearn.utils.metadata_routing import AutoRequestMixin
@@ -142,7 +143,7 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
         raise NotImplementedError
 
     def _fit(self, X: MatrixLike, y: Any, sample_weight: Any, offset: Any, **others: Any) -> Self:
-        """A fit that fails or is interrupted leaves the last model whole."""
+        """Fits the model. A fit that fails or is interrupted leaves the last model whole."""
         before = dict(vars(self))
         try:
             if self.n_jobs is not None and checks.integer("n_jobs", self.n_jobs, at_least=-(2**31)) == 0:
@@ -171,7 +172,10 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
         check_metadata(self, metadata)
 
     def _check_room(self, outputs: Outputs, n_folds: int = 0) -> None:
-        """Independent fits' weights are held twice while they are put together. A search also holds each fold's."""
+        """Refuses a model that memory cannot hold.
+
+        Independent fits' weights are held twice while they are put together. A search also holds each fold's.
+        """
         size, is_many = 8 * outputs.n_coef_rows * self.n_features_in_, outputs.n_fits > 1
         needed = size * (n_folds + (1 + is_many) * (not self.prune or not is_many))
         if needed > _SMALL_MODEL and needed > (limit := memory_limit()):
@@ -241,7 +245,7 @@ class GivenAlpha(LinearModel):
         options, n_jobs = shared_cores(self._options(), X, outputs.n_fits, self.n_jobs)
         starts = self._starts(outputs) if checks.flag("warm_start", self.warm_start) else [None] * outputs.n_fits
         with reporting(self, X, y, sample_weight, others["metadata"], outputs.n_fits) as report:
-            data = options.data(X, sample_weight)
+            data = prepare_data(options, X, sample_weight)
             with Bar(outputs.n_fits, self.verbose) as bar:
                 results = self._solve(outputs, data, options, offset, starts, n_jobs, report, bar)
             self._results = results if self.warm_start and not self.prune else []

@@ -8,7 +8,7 @@ from csaga._base import checks
 from csaga._estimators.classifier import Classifier
 from csaga._estimators.onnx_wrappers import check_wrappers
 from csaga._estimators.public import ESTIMATORS
-from csaga._problem.losses import LOG_LINK_LOSSES
+from csaga._model.losses.by_name import LOG_LINK_LOSSES
 
 
 def register_onnx_converters() -> None:

@@ -14,7 +14,10 @@ _ALWAYS_FAITHFUL = (
 
 
 def check_wrappers(model: Any, converted: Iterable[Any]) -> None:
-    """`converted` are the estimators that have an operator in the graph."""
+    """Refuses a meta-estimator that would convert wrongly.
+
+    `converted` are the estimators that have an operator in the graph.
+    """
     for wrapper in converted:
         is_theirs = type(wrapper).__module__.startswith("sklearn.")  # a user's own comes with the user's converter
         if is_theirs and _is_among(model, _parts(wrapper)) and (fault := _fault(wrapper, model)):

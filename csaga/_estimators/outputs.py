@@ -13,40 +13,44 @@ from joblib import Parallel, delayed, effective_n_jobs
 from csaga._base.quiet import quietly
 from csaga._base.threads import cancelled_by, current_stops, thread_count, usable_cores
 from csaga._base.types import Array
-from csaga._problem.data import Data, is_dask
-from csaga._problem.problem import Problem
+from csaga._dask import is_dask
+from csaga._model.problem import Problem
 from csaga._solver.fit import Outcome
 from csaga._solver.many import Group, groups_of, may_share
 from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
 from csaga._solver.result import Result, State
 from csaga._solver.trace import empty_trace
+from csaga._storage.data import Data
 
 
 class Outputs(ABC):
-    """Each problem is made by the job that solves it, so only the running fits hold a column of targets."""
+    """The independent fits that the targets call for.
+
+    Each problem is made by the job that solves it, so only the running fits hold a column of targets.
+    """
 
     n_fits: int
     n_coef_rows: int
 
     def weighted(self, data: Data) -> Data:
-        """With the weights that all the fits share."""
+        """The data with the weights that all the fits share."""
         return data
 
     @abstractmethod
     def problem(self, k: int, data: Data, options: Options, offset: Any) -> Problem: ...
 
     def name(self, k: int) -> str:
-        """For a printed trace."""
+        """An output's name in a printed trace."""
         return f"output={k}" if self.n_fits > 1 else ""
 
     def sizes(self) -> Sequence[float]:
-        """Fits of a like size share a panel."""
+        """A size for each fit. Fits of a like size share a panel."""
         return [0] * self.n_fits
 
 
 def column_of(matrix: Any, k: int) -> Any:
-    """Of a CSC matrix without duplicates, or a dense one."""
+    """One column of a CSC matrix without duplicates, or a dense one."""
     if not sp.issparse(matrix):
         return matrix[:, k]
     column, stored = np.zeros(matrix.shape[0], matrix.dtype), slice(matrix.indptr[k], matrix.indptr[k + 1])
@@ -62,7 +66,10 @@ def by_columns(y: Any) -> Any:
 
 
 def shared_cores(options: Options, X: Any, n_fits: int, n_jobs: int | None) -> tuple[Options, int | None]:
-    """Threads do more for independent fits than inside one. The bits depend on `n_threads`, and never on `n_jobs`."""
+    """The options and the number of jobs that share the cores best.
+
+    Threads do more for independent fits than inside one. The bits depend on `n_threads`, and never on `n_jobs`.
+    """
     n_threads = 1 if is_dask(X) else thread_count(options.n_threads)
     if n_threads == 1:
         return options, 1 if is_dask(X) else n_jobs
@@ -75,7 +82,10 @@ def shared_cores(options: Options, X: Any, n_fits: int, n_jobs: int | None) -> t
 def run_jobs(
     function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], n_jobs: int | None, **how: str
 ) -> list[Any]:
-    """Through joblib, on threads unless the caller has chosen a backend. If this thread leaves, the others stop."""
+    """Runs the calls through joblib, on threads unless the caller has chosen a backend.
+
+    If this thread leaves, the others stop.
+    """
     if len(calls) == 1:
         return [function(*calls[0])]
     stops = _Stops((*current_stops(), threading.Event()))
@@ -147,7 +157,10 @@ def _pruned(result: Result, least: float | Array) -> Result:
 
 
 def stacked(coefs: Sequence[Any]) -> Any:
-    """If dense, by columns, so that predicting a sparse row reads only its own columns' weights."""
+    """The fits' weights as one matrix.
+
+    If dense, by columns, so that predicting a sparse row reads only its own columns' weights.
+    """
     if sp.issparse(coefs[0]):
         return sp.vstack(coefs, format="csr")
     if len(coefs) == 1:

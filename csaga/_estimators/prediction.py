@@ -1,17 +1,36 @@
 """The product of X with a model's weights. X may be larger than memory, so it is converted a block at a time."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.utils.validation import assert_all_finite, check_array, validate_data
+from sklearn.utils.validation import assert_all_finite, check_array, check_is_fitted, validate_data
 
 from csaga._base.types import Array, MatrixLike
+from csaga._dask import is_dask
 from csaga._estimators.inputs import plain
-from csaga._problem.design import check_structure, even_ranges, in_floats, sparse_from_frame
+from csaga._matrix.design import even_ranges
+from csaga._matrix.validation import check_structure, in_floats, sparse_from_frame
 
+Method = TypeVar("Method", bound=Callable[..., Any])
 _BLOCK = 2**20  # entries
+
+
+def lazy_for_dask(method: Method) -> Method:
+    """Lets a method that predicts take a Dask array, and give one back."""
+
+    @wraps(method)
+    def predict(model: Any, X: MatrixLike, offset: Any = None) -> Any:
+        if not is_dask(X):
+            return method(model, X, offset)
+        from csaga._dask.blockwise import blockwise
+
+        check_is_fitted(model)
+        return blockwise(model, method.__name__, X, offset)
+
+    return cast(Method, predict)
 
 
 def checked_product(model: Any, X: MatrixLike) -> Array:

@@ -9,15 +9,16 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike
-from csaga._estimators.blockwise import blockwise
 from csaga._estimators.linear_model import LinearModel
 from csaga._estimators.outputs import Outputs, by_columns, column_of
+from csaga._estimators.prediction import lazy_for_dask
 from csaga._estimators.scores import explained_share
-from csaga._problem.data import Data, is_dask
-from csaga._problem.losses import LOG_LINK_LOSSES, REGRESSION_LOSSES, make_loss
-from csaga._problem.problem import Problem
+from csaga._model.losses.by_name import LOG_LINK_LOSSES, REGRESSION_LOSSES, make_loss
+from csaga._model.problem import Problem
 from csaga._solver.options import Options
+from csaga._solver.prepare import prepare_problem
 from csaga._solver.result import Result
+from csaga._storage.data import Data
 
 _PER_OUTPUT = ("n_iter_", "objective_", "gap_", "converged_", "history_")
 
@@ -31,7 +32,7 @@ class Targets(Outputs):
         return 2**11  # so that joblib sends it to a Dask worker only once
 
     def problem(self, k: int, data: Data, options: Options, offset: Any) -> Problem:
-        return options.problem(data, column_of(self._y, k), offset)
+        return prepare_problem(options, data, column_of(self._y, k), offset)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -61,6 +62,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
             {**fitted, **{name: fitted[name][0] for name in _PER_OUTPUT}} if self.__dict__.pop("_is_flat") else fitted
         )
 
+    @lazy_for_dask
     def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> Array:
         """Predict the targets: the margin, or for the Poisson, Tweedie and gamma losses the mean, ``exp(margin)``.
 
@@ -84,8 +86,6 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         >>> model.predict([[1], [1]], offset=np.log([1, 10])).round()
         array([ 6., 60.])
         """
-        if is_dask(X):
-            return blockwise(self, "predict", X, offset)
         with quietly():
             return make_loss(self.loss, power=self.power).mean(self._margins(X, offset))
 

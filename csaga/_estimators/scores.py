@@ -12,12 +12,12 @@ from sklearn.utils.validation import check_array
 from csaga._base import checks
 from csaga._base.quiet import quietly
 from csaga._base.types import Array
-from csaga._problem.data import is_dask
-from csaga._problem.loss import Loss
+from csaga._dask import is_dask
+from csaga._model.losses.loss import Loss
 
 
 class Deviances(NamedTuple):
-    """Of one block, for each target."""
+    """The deviances of one block, for each target."""
 
     n_rows: int
     weight: float
@@ -59,19 +59,9 @@ def _of_blocks(summary: Callable[..., Any], predicted: Any, y: Any, weight: Any,
     weight = None if isinstance(weight, Real) and checks.number("sample_weight", weight, positive=True) else weight
     if not is_dask(predicted):
         return [summary(predicted, y, weight, *others)]
-    import dask
+    from csaga._dask.blockwise import summaries
 
-    from csaga._problem.dask_arrays import row_pieces
-
-    sizes = predicted.chunks[0]
-    weights = [None] * len(sizes) if weight is None else row_pieces("sample_weight", weight, sizes)
-    blocks = zip(row_pieces("X", predicted, sizes), row_pieces("y", y, sizes), weights, strict=True)
-    found = dask.compute(*(dask.delayed(_unless_empty)(summary, *block, *others) for block in blocks))
-    return [each for each in found if each is not None]
-
-
-def _unless_empty(summary: Callable[..., Any], predicted: Array, y: Any, *others: Any) -> Any:
-    return summary(predicted, y, *others) if len(predicted) or y.shape[0] else None
+    return summaries(summary, predicted, y, weight, *others)
 
 
 def _paired(predicted: Array, y: Any, weight: Any, dtype: Any) -> tuple[Array, Array, Array]:
@@ -96,7 +86,7 @@ def _hits(predicted: Array, y: Any, weight: Any) -> tuple[float, float]:
 @quietly()
 def _deviances(predicted: Array, y: Any, weight: Any, loss: Loss) -> Deviances:
     predicted, y, weight = _paired(predicted, y, weight, np.float64)
-    loss.classes(loss.notable_targets(y))
+    loss.for_targets(loss.notable_targets(y))
     first = y[weight.argmax()]
     mean = first + weight @ (y - first) / (weight.sum() or 1.0)  # exact for a constant
     return Deviances(len(y), weight.sum(), mean, weight @ loss.deviance(y, predicted), weight @ loss.deviance(y, mean))

@@ -73,7 +73,7 @@ def remove(path: str) -> None:
 
 
 def remove_drafts() -> None:
-    """For a process that is about to end without unwinding."""
+    """Removes all the drafts of a process that is about to end without unwinding."""
     for draft in list(_drafts):
         remove(draft)
 

@@ -73,7 +73,7 @@ def _identity(name: str) -> tuple[int, int] | None:
 
 
 def _has_taken_name(draft: str, target: str) -> bool:
-    """A plain rename, which can lose no file. False if a folder is in the way."""
+    """Tries a plain rename, which can lose no file. False if a folder is in the way."""
     try:
         os.rename(draft, target)
     except OSError as error:
@@ -84,7 +84,10 @@ def _has_taken_name(draft: str, target: str) -> bool:
 
 
 def _has_replaced(draft: str, target: str) -> bool:
-    """False if another run came between. Without an exchange, the name is briefly nobody's, so signals must wait."""
+    """Puts the draft in the old folder's place.
+
+    False if another run came between. Without an exchange, the name is briefly nobody's, so signals must wait.
+    """
     if _has_exchanged(draft, target):
         return True
     old = hidden_beside(target, "old")

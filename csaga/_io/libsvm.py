@@ -117,7 +117,10 @@ class Reader:
             raise MemoryError(OUT_OF_MEMORY) from None
 
     def stream(self, paths: Any, keep: Callable[[Chunk], None], on_read: Callable[[int], object] | None) -> Extent:
-        """`keep` gets the rows a chunk at a time, with their indices as they are written."""
+        """Reads the files without holding their rows.
+
+        `keep` gets the rows a chunk at a time, with their indices as they are written.
+        """
         tally, sources = Tally(self, keep), list(paths) if isinstance(paths, list | tuple) else [paths]
         if not sources:
             raise ValueError("path is an empty list: there is no file to read")

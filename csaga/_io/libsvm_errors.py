@@ -22,7 +22,7 @@ def token_at(text: bytes, offset: int, pattern: re.Pattern[bytes] = _TOKEN) -> s
 
 
 def labels_at(text: bytes, offset: int) -> list[str]:
-    """As they are spelled."""
+    """A row's labels, as they are spelled."""
     return re.split(r"\s*,\s*", token_at(text, offset, _LABELS))
 
 

@@ -14,7 +14,7 @@ from csaga._io.text_source import line_chunks
 
 
 def read_numbers(stream: Any, name: str, noun: str, least: float = -math.inf) -> Array:
-    """`noun` is what errors call each number, which must be at least `least`."""
+    """Reads a number from each line. `noun` is what errors call each number, which must be at least `least`."""
     chunks: list[bytes] = []
     try:
         chunks.extend(line_chunks(stream))

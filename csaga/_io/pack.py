@@ -143,7 +143,7 @@ def _refuse_to_lose_files(folder: str) -> None:
 def _write_arrays(
     folder: str, shuffle: Shuffle, extent: Extent, reader: Reader, on_written: Callable[[int], object]
 ) -> dict[str, Any]:
-    """Returns their descriptions."""
+    """Writes the pack's arrays, and returns their descriptions."""
     n_rows = extent.shape[0]
     kinds = {
         "data": (reader.dtype, extent.n_entries),
@@ -188,7 +188,7 @@ def _write_arrays(
 
 
 def size_of(files: Any) -> int | None:
-    """None unless all are regular files."""
+    """The files' bytes, or None unless all are regular files."""
     listed = list(files) if isinstance(files, list | tuple) else [files]
     are_files = all(isinstance(file, str | bytes | os.PathLike) and os.path.isfile(file) for file in listed)
     return sum(map(os.path.getsize, listed)) if are_files else None

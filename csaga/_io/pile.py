@@ -53,7 +53,7 @@ class Extent(NamedTuple):
 
 
 def single_labels(labels: Array, ends: Array) -> Array:
-    """NaN for a row that has none."""
+    """A label for each row, and NaN for a row that has none."""
     if len(labels) == len(ends) - 1:
         return labels
     filled = np.full(len(ends) - 1, np.nan)

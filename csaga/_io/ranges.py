@@ -29,7 +29,7 @@ class File(NamedTuple):
 
     @contextmanager
     def opened(self, is_streamed: bool = False) -> Iterator[Any]:
-        """A file that `is_streamed` is read once from its start, which any web server allows."""
+        """Opens the file. A file that `is_streamed` is read once from its start, which any web server allows."""
         with nullcontext() if self.has_own_handle else _shared_handles:
             try:
                 stream = self.open(block_size=0) if is_streamed and self.is_on_web else self.open()
@@ -43,7 +43,10 @@ Range = tuple[File, int, int] | tuple[File, None, None]  # and the bytes in whic
 
 
 def ranges_of(file: File, size: int) -> list[Range]:
-    """A file is one range if it is compressed, has a header, is not plain text with LF ends, or cannot seek."""
+    """Cuts a file into ranges.
+
+    A file is one range if it is compressed, has a header, is not plain text with LF ends, or cannot seek.
+    """
     if file.size is None or file.size <= size:
         return [(file, None, None)]
     with file.opened(is_streamed=True) as stream:

@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 
 
 def _sorted(parts: list[Batch]) -> Batch:
-    """It empties the list, so that the parts are freed."""
+    """The parts as one batch, sorted by key. It empties the list, so that the parts are freed."""
     whole = Batch(*map(np.concatenate, zip(*parts, strict=True)))
     parts.clear()
     order = np.argsort(whole.keys, kind="stable")
@@ -88,7 +88,10 @@ class _Run:
 
 
 class Shuffle:
-    """`add` all the rows, and then read `batches`. The spool comes to hold them all once."""
+    """A shuffle through a temporary file.
+
+    `add` all the rows, and then read `batches`. The spool comes to hold them all once.
+    """
 
     def __init__(self, spool: BinaryIO, seed: int) -> None:
         self._spool, self._bits = spool, np.random.PCG64(seed)

@@ -90,7 +90,10 @@ def _has_line_feeds(blocks: Iterator[bytes]) -> tuple[bool, Iterator[bytes]]:
 
 
 def _with_whole_comments(text: bytes) -> Iterator[bytes]:
-    """Where lines end with LF, a stray CR in a comment ends nothing. If rows may hide behind it, nobody can tell."""
+    """The text, with its comments' CRs taken out.
+
+    Where lines end with LF, a stray CR in a comment ends nothing. If rows may hide behind it, nobody can tell.
+    """
     if b"#" not in text or b"\r" not in text:
         yield text
         return

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from csaga._base import checks
 from csaga._base.types import Array
+from csaga._matrix.orders import make_order
 from csaga._native.textbook.sum_kernel import METHODS, SumKernel
-from csaga._problem.orders import make_order
 from csaga._solver.advice import warn_once
 
 _BLOW_UP = 1e30  # times the table's first mean gradient

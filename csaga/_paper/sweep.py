@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 
 from csaga._base.checks import DivergenceError, TableTooLarge
 from csaga._base.types import Array, public
-from csaga._problem.evaluation import evaluate, null_loss
-from csaga._problem.gap import Checked
-from csaga._problem.orders import make_order
-from csaga._problem.problem import Problem
-from csaga._problem.spread import Spread
+from csaga._matrix.orders import make_order
+from csaga._model.evaluation import evaluate, null_loss
+from csaga._model.problem import Problem
+from csaga._proof.gap import Checked
 from csaga._solver.fit import numerics
 from csaga._solver.methods import make_solver
 from csaga._solver.monitor import Monitor
@@ -127,7 +126,7 @@ class Race:
     def _curve(self, name: str, step: float | None) -> Curve:
         method, order = _RECIPES[name]
         shard = replace(self.problem.shard, order=make_order(order, self.problem.data.n_rows, self.seed))
-        problem = replace(self.problem, shards=Spread(self.problem.shards.home, [shard]))
+        problem = replace(self.problem, data=replace(self.problem.data, shards=self.problem.shards.like(shard)))
         options = replace(self.options, method=method, step_size=step or "auto", tol=0)  # which leaves out Newton steps
         first, floor = null_loss(problem), max(_RESOLUTION, 2 * self.optimum_gap)
         stopwatch = _Stopwatch(problem, self.options.max_iter, self.optimum * (1 + floor))

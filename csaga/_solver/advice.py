@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from csaga._base import checks
-from csaga._problem.evaluation import Evaluation
-from csaga._problem.free_columns import has_no_optimum
-from csaga._problem.gap import intercept_rounding, is_about_zero
-from csaga._problem.outliers import deviations, outlying_rows
-from csaga._problem.problem import Problem
-from csaga._problem.quantiles import quantile
+from csaga._matrix.quantiles import quantile
+from csaga._model.evaluation import Evaluation
+from csaga._model.outliers import deviations, outlying_rows
+from csaga._model.problem import Problem
+from csaga._proof.free_columns import has_no_optimum
+from csaga._proof.gap import intercept_rounding, is_about_zero
 from csaga._solver.options import Options
 from csaga._solver.result import Result
 from csaga._solver.runner import Solver
@@ -85,7 +85,7 @@ def _rounding(result: Result, answer: Evaluation, options: Options) -> str:
         return f"Rounding hides a gap this small: use {reachable}."
     is_intercept = intercept_rounding(answer) > options.tol * answer.objective / 4
     centres = np.zeros(data.n_columns) if data.scaled_centre is None else np.abs(data.scaled_centre)
-    sizes = np.sqrt(data.statistics(False).mean_square)
+    sizes = np.sqrt(data.statistics.columns(False).mean_square)
     terms = (centres if is_intercept else sizes) * np.abs(answer.point[:-1]).max(axis=1)
     if is_intercept and abs(problem.shift) > terms.max():
         cause = f"y is about {problem.shift:.3g}, too large beside its spread"
@@ -100,7 +100,7 @@ def _rounding(result: Result, answer: Evaluation, options: Options) -> str:
 
 
 def warn_once(complaints: Sequence[str | None]) -> None:
-    """One warning for a call, however many of its fits fell short."""
+    """Gives one warning for a call, however many of its fits fell short."""
     messages = [message for message in complaints if message]
     if messages:
         from sklearn.exceptions import ConvergenceWarning  # here, so that a fit that converges never loads it

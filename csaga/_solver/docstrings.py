@@ -89,7 +89,7 @@ def section(title: str, names: Iterable[str], known: Mapping[str, str]) -> str:
 
 
 def insert_sections(target: Documented, sections: str) -> Documented:
-    """Before the docstring's own first section."""
+    """Puts sections before the docstring's own first section."""
     text = inspect.cleandoc(target.__doc__ or "")
     found = re.search(r"^\w[\w ]*\n-{3,}$", text, re.MULTILINE)
     at = found.start() if found else len(text)

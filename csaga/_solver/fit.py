@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 from csaga._base.blas import serial_blas
 from csaga._base.quiet import quietly
-from csaga._problem.gap import Checked, gap_kind_at
-from csaga._problem.problem import Problem
+from csaga._model.problem import Problem
+from csaga._proof.gap import Checked, gap_kind_at
 from csaga._solver.advice import complaint
 from csaga._solver.automatic.driver import Automatic
 from csaga._solver.methods import make_solver
 from csaga._solver.monitor import Bar, Monitor
 from csaga._solver.options import Options
-from csaga._solver.result import Result, State, public_point, starting_point
+from csaga._solver.result import Result, public_point, starting_point
 from csaga._solver.runner import Solver
 from csaga._solver.textbook import Textbook
 
@@ -39,27 +39,6 @@ def with_alpha(problem: Problem, alpha: float, l1_ratio: float) -> Problem:
     return replace(problem, penalty=problem.penalty.at(alpha, l1_ratio))
 
 
-def make_result(
-    answer: Checked, alpha: float, tol: float, step: float, method: str, monitor: Monitor, state: State
-) -> Result:
-    monitor.report_check(answer)
-    problem, (history, trace) = answer.at.problem, monitor.close()
-    return Result(
-        *public_point(*problem.to_callers(answer.at.rows)),
-        objective=float(answer.objective),
-        gap=float(answer.gap),
-        gap_kind=gap_kind_at(answer.at),
-        converged=bool(answer.gap <= tol),
-        n_iter=monitor.n_iter,
-        step_size=float(step),
-        method=method,
-        alpha=float(alpha),
-        history=history,
-        _state=state,
-        trace=trace,
-    )
-
-
 class Path:
     """Fits of one problem at one alpha after another. Each starts where the last one ended."""
 
@@ -72,38 +51,57 @@ class Path:
         self._solver: Solver | None = None
 
     def release(self) -> None:
-        """Between two alphas, while other paths need the memory."""
+        """Lets go of the copies between two alphas, while other paths need the memory."""
         if isinstance(self._solver, Automatic):
             self._solver.release()
 
-    def monitor(self, problem: Problem, bar: Bar) -> Monitor:
-        options = self._options
-        return Monitor(problem, options.max_iter, options.tol, bar, options.callback, self._name)
-
-    def fit(self, alpha: float, bar: Bar, monitor: Monitor | None = None) -> Outcome:
-        """A fit that began elsewhere brings its monitor."""
-        options, problem = self._options, with_alpha(self._problem, alpha, self._options.l1_ratio)
-        monitor = monitor or self.monitor(problem, bar)
+    def fit(self, alpha: float, bar: Bar) -> Outcome:
+        problem, options = with_alpha(self._problem, alpha, self._options.l1_ratio), self._options
+        monitor = self.monitor(problem, bar)
         with numerics(problem):
             if isinstance(self._solver, Automatic):
                 self._solver.retarget(problem)
             else:
                 self._solver = make_solver(problem, options, starting_point(self._init, problem))
-            solver, answer = self._solver, None
+            answer = None
             if self._init is not None and options.tol > 0:  # a warm start may be good enough as it is
-                monitor.report_check(answer := solver.check())
+                monitor.report_check(answer := self._solver.check())
             if answer is None or not answer.gap <= options.tol:
-                answer = solver.run(monitor)
+                answer = self._solver.run(monitor)
             if problem.n_weights > _LARGE_MODEL:
                 self.release()
-            self._init = result = make_result(
-                answer, alpha, options.tol, solver.step_size, solver.method, monitor, solver.state()
-            )
-            if options.tol == 0 or monitor.is_stopped:
-                return Outcome(result, None)
-            if isinstance(solver, Textbook) and not result.converged:
-                solver.refuse_growth(answer.at, _BOUNCING)
-            return Outcome(result, complaint(result, answer.at, options, solver))
+            found = outcome(answer, alpha, options, self._solver, monitor)
+        self._init = found.result
+        return found
+
+    def monitor(self, problem: Problem, bar: Bar) -> Monitor:
+        options = self._options
+        return Monitor(problem, options.max_iter, options.tol, bar, options.callback, self._name)
+
+
+def outcome(answer: Checked, alpha: float, options: Options, solver: Solver, monitor: Monitor) -> Outcome:
+    """The result of a solver that has ended, and any warning."""
+    monitor.report_check(answer)
+    history, trace = monitor.close()
+    result = Result(
+        *public_point(*answer.at.problem.to_callers(answer.at.sparse_point)),
+        objective=float(answer.objective),
+        gap=float(answer.gap),
+        gap_kind=gap_kind_at(answer.at),
+        converged=bool(answer.gap <= options.tol),
+        n_iter=monitor.n_iter,
+        step_size=float(solver.step_size),
+        method=solver.method,
+        alpha=float(alpha),
+        history=history,
+        _state=solver.state(),
+        trace=trace,
+    )
+    if options.tol == 0 or monitor.is_stopped:
+        return Outcome(result, None)
+    if isinstance(solver, Textbook) and not result.converged:
+        solver.refuse_growth(answer.at, _BOUNCING)
+    return Outcome(result, complaint(result, answer.at, options, solver))
 
 
 def fit(problem: Problem, options: Options, init: Any = None) -> Outcome:

@@ -6,8 +6,8 @@ from collections import deque
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.evaluation import evaluate
-from csaga._problem.problem import Problem
+from csaga._model.evaluation import evaluate
+from csaga._model.problem import Problem
 from csaga._solver.runner import BestSoFar
 
 _MEMORY = 10  # objectives, the highest of which a step must beat: insisting on descent would spoil these steps

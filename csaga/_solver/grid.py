@@ -6,11 +6,11 @@ import numpy as np
 
 from csaga._base.checks import LARGEST_VALUE
 from csaga._base.types import Array
-from csaga._problem.evaluation import evaluate, null_loss
-from csaga._problem.gap import Checked
-from csaga._problem.outliers import clipped
-from csaga._problem.problem import Problem, Shard
-from csaga._problem.sifting import Sifted, largest_pull
+from csaga._model.evaluation import evaluate, null_loss
+from csaga._model.outliers import clipped
+from csaga._model.problem import Problem, Shard
+from csaga._proof.gap import Checked
+from csaga._proof.sifting import Sifted, largest_kkt_score
 from csaga._solver.fit import numerics, with_alpha
 from csaga._solver.methods import make_solver
 from csaga._solver.monitor import Monitor
@@ -40,20 +40,20 @@ def zeroing_l1(problem: Problem, is_exact: bool = True) -> float:
     """The smallest L1 penalty at which every penalised coefficient is zero. Unless `is_exact`, perhaps a larger one."""
     null, penalty = null_fit(problem), problem.penalty
     with numerics(problem):
-        enough = _largest_pull(problem, null) * (1 + _MARGIN)
+        enough = _largest_kkt_score(problem, null) * (1 + _MARGIN)
         if enough and is_exact and _has_ties(null) and not penalty.excludes_zero:
             return _smallest_l1(clipped(problem), null.at.point, enough)
     return enough or 1.0
 
 
-def _largest_pull(problem: Problem, null: Checked) -> float:
+def _largest_kkt_score(problem: Problem, null: Checked) -> float:
     gradient = null.dual_gradient
     if isinstance(gradient, Sifted):
-        return largest_pull(problem, null.bound.dual or null.at.derivatives)
+        return largest_kkt_score(problem, null.bound.dual or null.at.derivatives)
     gradient = gradient if isinstance(gradient, np.ndarray) else null.at.gradient
     factor = problem.penalty.factors(problem.data.n_columns)[:, 0]
-    pulls = np.maximum(problem.penalty.nonsmooth(problem.shape).pull(gradient), 0).max(axis=1)
-    return float((pulls[factor > 0] / factor[factor > 0]).max(initial=0.0))
+    scores = np.maximum(problem.penalty.nonsmooth(problem.shape).kkt_scores(gradient), 0).max(axis=1)
+    return float((scores[factor > 0] / factor[factor > 0]).max(initial=0.0))
 
 
 def _has_ties(null: Checked) -> bool:
@@ -68,12 +68,14 @@ def _has_ties(null: Checked) -> bool:
 
 def _n_at_kink(shard: Shard, dual: Array) -> int:
     return int(
-        np.count_nonzero(shard.loss.dual_room(shard.y, shard.weight_column, dual) > _MARGIN * shard.weight_column)
+        np.count_nonzero(shard.loss.dual_distances(shard.y, shard.weight_column, dual) > _MARGIN * shard.weight_column)
     )
 
 
 def _smallest_l1(problem: Problem, null: Array, enough: float) -> float:
-    """It is the most that any point lowers the loss for each unit of its norm (Dinkelbach 1967).
+    """The smallest L1 penalty that keeps the null model.
+
+    It is the most that any point lowers the loss for each unit of its norm (Dinkelbach 1967).
 
     A fit below it finds a point with a higher ratio than its own alpha. The loss is piecewise linear, so a few will do.
     """
@@ -92,7 +94,7 @@ def _smallest_l1(problem: Problem, null: Array, enough: float) -> float:
 
 @dataclass(frozen=True)
 class Span:
-    """Where alpha makes a difference."""
+    """The range in which alpha makes a difference."""
 
     top: float  # the fit is the null model, or nearly
     released: float  # below this the penalty no longer holds the typical column, however small it is beside the rest
@@ -104,7 +106,7 @@ def span_of(problem: Problem, l1_ratio: float) -> Span:
     problem = clipped(problem)
     with numerics(problem):
         factor = problem.penalty.factors(problem.data.n_columns)[:-1, 0]
-        squares = problem.data.statistics(problem.penalty.fit_intercept).mean_square
+        squares = problem.data.statistics.columns(problem.penalty.fit_intercept).mean_square
         is_held = (factor > 0) & (squares > 0)
         holds = np.full(problem.data.width, np.inf)
         if not is_held.any():

@@ -5,20 +5,22 @@ from functools import partial
 
 from csaga._base import checks
 from csaga._base.types import Array
-from csaga._problem.problem import Problem
-from csaga._problem.theorem import Constants
+from csaga._model.problem import Problem
+from csaga._model.theorem import Constants
 from csaga._solver.automatic.augmented_lagrangian import AugmentedLagrangian
 from csaga._solver.automatic.clipping import Clipping
 from csaga._solver.automatic.driver import Automatic, Driver
 from csaga._solver.automatic.start import finite_start
 from csaga._solver.full_gradient import Spectral
 from csaga._solver.options import Options
-from csaga._solver.result import Start
+from csaga._solver.result import Start, is_resumable
 from csaga._solver.runner import Solver
 from csaga._solver.textbook import Backtracking, Finito, FullGradient, Lagged, Textbook
 
 
 def make_solver(problem: Problem, options: Options, start: Start | None = None) -> Solver:
+    if start is not None and not (options.is_automatic or is_resumable(start.state, problem)):
+        start = Start(start.point)
     solver = _solver(problem, options, start)
     solver.epochs = 0 if start is None else start.state.epochs
     return solver
@@ -33,7 +35,7 @@ def _solver(problem: Problem, options: Options, start: Start | None) -> Solver:
         make = partial(_automatic, method)
         return make(problem, point, tol) if problem.outliers is None else Clipping(problem, make, point, tol)
     if method != "gd" and not problem.penalty.is_elastic_net:
-        name = "bounds" if problem.penalty.groups is None else "feature_groups or group_outputs"
+        name = "bounds" if problem.penalty.is_separable else "feature_groups or group_outputs"
         raise ValueError(
             f"method={method!r} with step_size={options.step_size!r} cannot take {name}: its lagged updates have no "
             "closed form there. Use method='saga' with step_size='auto', or method='gd'."

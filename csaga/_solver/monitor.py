@@ -13,10 +13,10 @@ import numpy as np
 from csaga._base.quiet import as_the_caller, quietly
 from csaga._base.threads import check_cancelled
 from csaga._base.types import Array
-from csaga._problem.evaluation import evaluate
-from csaga._problem.gap import Checked, check
-from csaga._problem.points import Rows
-from csaga._problem.problem import Problem
+from csaga._model.evaluation import evaluate
+from csaga._model.points import SparsePoint
+from csaga._model.problem import Problem
+from csaga._proof.gap import Checked, check
 from csaga._solver import trace
 from csaga._solver.result import public_point
 from csaga._solver.trace import Step
@@ -36,7 +36,7 @@ class Progress:
     _checked: Checked | None
 
     def _check(self) -> Checked:
-        """Apart from the fit, which reading it must not change."""
+        """Checks the point apart from the fit, which reading it must not change."""
         if self._checked is None:
             with quietly():
                 self._checked = check(evaluate(self._problem, self._point))
@@ -77,7 +77,7 @@ class Bar:
         self._per_fit = max(1 - self._filled, 0.0) / n_fits
 
     def fill(self, share_of_one_fit: float, **figures: str) -> None:
-        """It is full only when the call ends."""
+        """Advances the bar. It is full only when the call ends."""
         if self._bar is not None:
             with self._lock:
                 self._filled += share_of_one_fit * self._per_fit
@@ -109,11 +109,11 @@ class Observer(ABC):
 
     @abstractmethod
     def report(self, step: Step, checked: Checked | None, point: Callable[[], Array], predicted_gap: float) -> None:
-        """After each iteration. `point` is asked for only if there is a callback, and no check."""
+        """Takes each iteration's report. `point` is asked for only if there is a callback, and no check."""
 
     @abstractmethod
     def report_check(self, checked: Checked) -> None:
-        """Of the last iteration's point, or of the start."""
+        """Takes a check of the last iteration's point, or of the start."""
 
 
 class Monitor(Observer):
@@ -170,7 +170,9 @@ class Monitor(Observer):
 
     def _call_back(self, callback: Callable[[Progress], object], point: Array, checked: Checked | None) -> None:
         problem = self._problem
-        progress = Progress(self.n_iter, *public_point(*problem.to_callers(Rows(point))), problem, point, checked)
+        progress = Progress(
+            self.n_iter, *public_point(*problem.to_callers(SparsePoint(point))), problem, point, checked
+        )
         with as_the_caller():
             self.is_stopped = bool(callback(progress))
         if progress._checked is not None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from csaga._base import checks
 from csaga._base.types import Array, public
+from csaga._model.problem import Problem
 from csaga._native.proof import passes
-from csaga._problem.problem import Problem
 from csaga._solver.trace import empty_trace
 
 
@@ -99,12 +99,12 @@ class Result:
 
 
 def public_point(coef: Array, intercept: Array) -> tuple[Array, Any]:
-    """In the users' shapes."""
+    """The coefficients and intercept, in the users' shapes."""
     return (coef[:, 0], float(intercept[0])) if len(intercept) == 1 else (coef.T, intercept)
 
 
 def fingerprint(problem: Problem) -> int:
-    """Saved results hold this number, so it must never change."""
+    """A checksum of the problem's rows and loss. Saved results hold this number, so it must never change."""
     shard = problem.shard
     checksum = zlib.crc32(f"({problem.loss.identity()}, {problem.penalty.fit_intercept})".encode())
     # Rounded to the leading bits, so that dense and sparse copies of a matrix agree.
@@ -132,14 +132,15 @@ def starting_point(init: Any, problem: Problem) -> Start | None:
     if len(intercept) != n_outputs:
         raise ValueError(f"init must have {n_outputs} intercept value(s); got {len(intercept)}")
     point = problem.penalty.nearest(problem.from_callers(coef, intercept))
-    if isinstance(init, Result) and (init._state.table is None or _belongs_to(init._state, problem)):
-        return Start(point, init._state)
-    return Start(point)
+    return Start(point, init._state) if isinstance(init, Result) else Start(point)
 
 
-def _belongs_to(state: State, problem: Problem) -> bool:
+def is_resumable(state: State, problem: Problem) -> bool:
+    """Whether a textbook method may go on from it: it has no table, or one of these rows."""
     table, data = state.table, problem.data
-    if table is None or not data.is_whole or (len(table), len(state.mean_gradient)) != (data.n_rows, data.n_columns):
+    if table is None:
+        return True
+    if (len(table), len(state.mean_gradient)) != (data.n_rows, data.n_columns):
         return False
     if state.fingerprint != fingerprint(problem):
         return False

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from csaga._base.types import Array
-from csaga._problem.evaluation import Evaluation, evaluate
-from csaga._problem.gap import Checked, Guess, check
-from csaga._problem.problem import Problem
+from csaga._model.evaluation import Evaluation, evaluate
+from csaga._model.problem import Problem
+from csaga._proof.gap import Checked, Guess, check
 from csaga._solver.automatic import costs
 from csaga._solver.check_schedule import CheckSchedule
 from csaga._solver.monitor import Observer
@@ -45,7 +45,7 @@ class Runner(Solver):
 
     @abstractmethod
     def advance(self, number: int) -> None:
-        """One epoch."""
+        """Runs one epoch."""
 
     @abstractmethod
     def point(self) -> Array:
@@ -55,7 +55,7 @@ class Runner(Solver):
         return evaluate(self.problem, self.point())
 
     def guess(self) -> Guess | None:
-        """At the dual point, if the point's own derivatives will not do."""
+        """A guess at the dual point, if the point's own derivatives will not do."""
         return None
 
     def check(self) -> Checked:

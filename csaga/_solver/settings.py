@@ -33,14 +33,12 @@ SET_GROWTH = 2.5  # times the support
 FIRST_SET_SHARE = 0.25  # of the number of rows, which an L1 answer's support never passes: where epochs start
 WORTH_COPYING = 0.75  # a copy must shed a quarter of the entries,
 WORTH_SHRINKING = 0.5  # or half of the columns
-SCREENED_PATH = 10  # alphas, whose checks repay a copy of the columns that any of them could use
+SCREENED_PATH = 10  # alphas, whose checks repay screening: it makes such a path 1.2 times as fast, and up to 1.5
 LOOK_WAIT = 3  # epochs look at all the columns again after this many looks' work,
 LOOK_BACKOFF = 4  # and wait this many times longer after each look at which none enters
 
 # Which kernel. A condition is L / (n l2).
 ONE_STEP_CONDITION = 8.0  # up to this, one step for all columns is quick however they are scaled
-EXPLICIT_CONDITION = 0.1  # up to this, SAGA takes no more epochs than Point-SAGA, and each is cheaper
-EXPLICIT_ROW_WEIGHT = 8.0  # a heavier row would upset an explicit step of the intercept
 SDCA_CONDITION = 0.5  # up to this, the weights need no prox centre
 WIDE_SDCA_CONDITION = 4.0  # wide rows are nearly orthogonal, so a prox centre costs them more
 LOPSIDED = 4  # X is wide with this many columns for each row, and tall with this many rows for each column
@@ -80,7 +78,7 @@ LEAST_STEP_TO_WAIT = 0.8  # below this step a fit is so short that a stale table
 # Rounds.
 SUBSPACE_MEMORY = 5  # past moves in a round's search
 GOOD_LENGTH = 1.2  # the search stretches a move that was too cautious; a shorter length says that it was too bold
-MOST_LOCAL_EPOCHS = 4  # in a round on a cluster; the rounds fall with about the cube root of their number
+MOST_LOCAL_EPOCHS = 4  # in a frugal round; the rounds fall with about the cube root of their number
 ROUND_FLAT = 0.01  # a row whose step * curvature * |x|^2 is below this sits those out
 ROUND_STEP_CHANGES = (1 / 4, 2.0)  # in one round
 # Of the first table in a dual point. Near 1 it would cancel the last table, and leave that one's rounding unaccounted.
@@ -105,7 +103,7 @@ LONGEST_SEARCH = 1024.0  # times the move: a loss's tail has no minimum
 MOST_SEARCH_TRIALS = 60  # enough to bisect every digit
 MOST_SUBSPACE_STEPS = 12  # of Newton's method on a round's few lengths; two or three are usual
 CLOSE_ENOUGH = 0.05  # they end when the decrease still to come is this share of that so far
-CLOSE_ENOUGH_ON_A_CLUSTER = 5.0  # where each is a round trip, and the first is nearly always as good
+FRUGAL_CLOSE_ENOUGH = 5.0  # where each is a round trip, and the first is nearly always as good
 
 # Newton steps.
 NEWTON_PATIENCE = 4  # steps without any progress, after which they have stalled
@@ -119,7 +117,6 @@ STALE_HESSIAN = 0.03  # a matrix serves until the rows' curvatures have changed 
 LEAST_CURVATURE = 1e-12  # keeps a step finite where every row's loss is straight: see batch_curvatures in losses.pxd
 FULL_STEP = 0.9  # a shorter one overshot, and the rows to blame get a floor of curvature
 FLOOR_FADING = 0.25  # what is left of such a floor after a full step
-CLUSTER_MEMORY = 20  # iterations on which a value may depend: a cluster keeps the vectors of all those
 
 # Their linear solvers.
 FEWEST_PRODUCTS, MOST_PRODUCTS = 12, 500  # that a CG step is allowed; the second lets max_iter bound the work
@@ -134,7 +131,8 @@ MOST_GRAM_SWEEPS = 8  # on each face; they find the signs, and leave the values 
 GRAM_SHIFT_STIFFNESS, CG_SHIFT_STIFFNESS = 1e-6, 1e-13
 JITTER = 1e-14  # added to a unit diagonal, and raised until the factorisation succeeds
 WORTH_UPDATING = 0.25  # a factor that would change by more than this share is made anew
-# In Woodbury's identity, a column whose curvature is this many times the typical one, relative to its penalty, is given
+# Without Woodbury's identity the fits that use it take 4.5 times the work, and some on 72 raw rows thousands of times.
+# In it, a column whose curvature is this many times the typical one, relative to its penalty, is given
 # a higher penalty. That keeps it from swamping the others, covers unpenalised ones, and costs one more CG iteration.
 DOMINANT_COLUMN = 1e4
 MOST_SWEEPS = 5  # in a search for the support, between two runs of CG
@@ -155,8 +153,8 @@ PROOF_SHARE = 0.6  # of tol, that the last Newton step's own inexactness may use
 REFINEMENTS = 2  # of a dual point that rounding has spoilt; each gains nearly all the digits
 LARGEST_REPAIR = 4  # times X's entries: with many classes its copy has a column for each weight, and does not pay
 AFTER_REPAIR = 3.0  # times the complementarity of duality.pyx: the gap that a repair leaves
-OVERSHOOTS = (1.5, 1.7, *[1.9] * 18)  # of each sweep of a repair: room for later moves, cheaper as they shrink
-REPAIR_FLAT = 0.03  # a row with less than this share of the mean room is left out
+OVERSHOOTS = (1.5, 1.7, *[1.9] * 18)  # of each sweep of a repair: a margin for later moves, cheaper as they shrink
+REPAIR_FLAT = 0.03  # a row with less than this share of the mean distance from the ends of its range is left out
 PARTIAL_SWEEPS = 2  # after each of those, which saves a third of the work
 
 # The augmented Lagrangian.

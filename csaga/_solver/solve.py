@@ -11,8 +11,8 @@ from csaga._base import checks
 from csaga._base.frames import aligned, aligned_by_name, column_names, warn_of_categories
 from csaga._base.quiet import quietly
 from csaga._base.types import MatrixLike
-from csaga._problem.problem import Problem
-from csaga._problem.spread import freeing_workers
+from csaga._dask.scope import freeing_workers
+from csaga._model.problem import Problem
 from csaga._solver import settings
 from csaga._solver.advice import warn_once
 from csaga._solver.automatic.screening import screened
@@ -21,6 +21,7 @@ from csaga._solver.fit import Path, fit
 from csaga._solver.grid import SMALLEST_L1_RATIO, zeroing_l1
 from csaga._solver.monitor import Bar, Progress
 from csaga._solver.options import Options
+from csaga._solver.prepare import prepare_data, prepare_problem
 from csaga._solver.result import Result, State
 
 
@@ -78,7 +79,9 @@ def solve(
     keywords = {name: value for name, value in locals().items() if name in Options.__dataclass_fields__}
     options, init = _for_columns_of(X, keywords, init)
     with quietly(), freeing_workers():
-        result, complaint = fit(options.problem(options.data(X, sample_weight), y, offset), options, init)
+        result, complaint = fit(
+            prepare_problem(options, prepare_data(options, X, sample_weight), y, offset), options, init
+        )
         warn_once([complaint])
     return result
 
@@ -126,7 +129,7 @@ def solve_path(
             raise TypeError(f"solve_path() got an unexpected keyword argument {name!r}")
     base, init = _for_columns_of(X, options, init)
     with quietly(), freeing_workers():
-        problem = base.problem(base.data(X, sample_weight), y, offset)
+        problem = prepare_problem(base, prepare_data(base, X, sample_weight), y, offset)
         if alphas is None:
             count = checks.integer("n_alphas", n_alphas, at_least=1)
             ratio = checks.number("alpha_min_ratio", alpha_min_ratio, positive=True, at_most=1)

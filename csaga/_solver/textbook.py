@@ -9,13 +9,12 @@ import numpy as np
 from csaga._base.checks import DivergenceError
 from csaga._base.types import Array
 from csaga._kernels import LaggedKernel
+from csaga._model.evaluation import Evaluation, evaluate, null_loss
+from csaga._model.problem import Problem
 from csaga._native.core.views import ProblemView
 from csaga._native.proof import passes
 from csaga._native.textbook.finito import FinitoKernel
-from csaga._problem.evaluation import Evaluation, evaluate, null_loss
-from csaga._problem.gap import Guess
-from csaga._problem.problem import Problem
-from csaga._problem.spread import Spread
+from csaga._proof.gap import Guess
 from csaga._solver.result import Start, State, fingerprint
 from csaga._solver.runner import BestSoFar, Runner
 
@@ -24,7 +23,7 @@ _MOST_EPOCHS_BEHIND = 8  # these methods are not monotone even when they converg
 
 
 class Textbook(Runner):
-    """Raises when the iterates blow up."""
+    """A textbook method, which raises when the iterates blow up."""
 
     def __init__(self, problem: Problem, method: str, step_size: float, start: Start | None, tol: float) -> None:
         super().__init__(problem, tol)
@@ -35,7 +34,7 @@ class Textbook(Runner):
 
     @abstractmethod
     def epoch(self, rows: Array | None) -> float:
-        """Returns the signal."""
+        """Runs one epoch, and returns the signal."""
 
     def advance(self, number: int) -> None:
         self.signal = self.epoch(self.problem.shard.order.rows(number))
@@ -78,9 +77,9 @@ class Lagged(Textbook):
         return np.concatenate([self._kernel.coef, self._kernel.intercept[None]])
 
     def guess(self) -> Guess | None:
-        """At a kink, only the table knows which slope is the right one."""
+        """The table, if the loss has a kink. At a kink, only the table knows which slope is the right one."""
         is_smooth = self.problem.loss.is_smooth
-        return None if is_smooth else Guess(Spread(self.problem.shards.home, [self._kernel.table.copy()]))
+        return None if is_smooth else Guess(self.problem.shards.like(self._kernel.table.copy()))
 
     def state(self) -> State:
         return State(
@@ -166,6 +165,4 @@ class Backtracking(BestSoFar):
         self._epochs_behind = 0
         best = self._best
         del self._inner  # two dense tables may not fit
-        self._inner = self._build(
-            self.step_size, Start(best.point, State(best.derivatives.parts[0], best.gradient[:-1]))
-        )
+        self._inner = self._build(self.step_size, Start(best.point, State(best.derivatives.whole, best.gradient[:-1])))

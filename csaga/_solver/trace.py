@@ -54,7 +54,7 @@ def print_heading() -> None:
 
 
 def print_row(row: dict[str, Any], fit: str) -> None:
-    """`fit` tells the rows of a path's or a search's fits apart, which threads may mix."""
+    """Prints one iteration. `fit` tells the rows of a path's or a search's fits apart, which threads may mix."""
     cells = {name: format(row[name], form) if row[name] == row[name] else "" for name, (_, _, form) in _FIELDS.items()}
     _print([_aligned(name, cell or "-") for name, cell in cells.items()], fit)
 

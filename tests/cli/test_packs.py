@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import dump_svmlight_file
 
 import csaga
-from csaga._problem import design
+from csaga._matrix import design
 from csaga.datasets import make_text_classification
 
 X, Y = make_text_classification(300, 60, n_classes=3, words_per_row=8)

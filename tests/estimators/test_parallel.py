@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
 import csaga
-from csaga._problem import data
+from csaga._storage import loading
 from csaga.datasets import make_text_classification
 
 X, Y = make_text_classification(600, 500, n_classes=4)
@@ -31,8 +31,8 @@ def assert_same_as_serial():
 
 
 def test_threads_share_one_prepared_matrix(monkeypatch):
-    prepared, make_design = [], data.make_design
-    monkeypatch.setattr(data, "make_design", lambda *given: prepared.append(1) or make_design(*given))
+    prepared, make_design = [], loading.make_design
+    monkeypatch.setattr(loading, "make_design", lambda *given: prepared.append(1) or make_design(*given))
     MODELS[0][0].set_params(n_jobs=2).fit(X, Y)
     assert len(prepared) == 1
 

@@ -58,8 +58,9 @@ def test_so_is_a_pack_with_the_users_file_under_a_packs_name(name):
 
 
 SIGNALLED = """
-import io, os, sys, csaga
+import io, os, signal, sys, csaga
 from csaga._io import folders
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 number, exchanges, text = int(sys.argv[1]), sys.argv[2] == "True", sys.argv[3]
 if not exchanges:
     folders._has_exchanged = lambda *_: False

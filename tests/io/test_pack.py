@@ -19,7 +19,7 @@ from sklearn.datasets import dump_svmlight_file
 
 import csaga
 from csaga._io import pack_format, pile, shuffle, text_source
-from csaga._problem.design import Design
+from csaga._matrix.design import Design
 from csaga.datasets import make_text_classification
 
 X, Y = make_text_classification(1500, 500, words_per_row=15)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import LOSSES, make_problem, objective, recurrence, solver_loss
 
 import csaga
-from csaga._problem.orders import make_order
+from csaga._matrix.orders import make_order
 
 
 def check(X, y, loss, step, *, convert=sp.csr_array, order="cyclic", epochs=3, **options):

@@ -10,6 +10,7 @@ import csaga
 from csaga._native.core.views import ProblemView
 from csaga._native.epochs.ridge import RidgeKernel
 from csaga._solver.options import Options
+from csaga._solver.prepare import prepare_data, prepare_problem
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, lambda X: sp.csr_array(X.astype("f4"))])
@@ -19,7 +20,7 @@ def test_least_squares_follows_the_recurrence(form, n_parts, anchor_steps):
     X, y = make_problem("squared_error", n=30, d=70, density=0.7)
     X, weight, l2, rng = X.astype("f4").astype(float), np.arange(30) % 3.0, 0.3, np.random.default_rng(0)
     options = Options(loss="squared_error", alpha=l2, order="reshuffle", step_size=1.0)
-    problem = options.problem(options.data(form(X), weight), y)
+    problem = prepare_problem(options, prepare_data(options, form(X), weight), y)
     kernel = RidgeKernel(ProblemView(problem.shard, problem.penalty), None)
     A, point, table = np.column_stack([X, np.ones(30)]), rng.normal(size=71), rng.normal(size=30) * weight
     kernel.load(point[:, None], table[:, None], (A.T @ table / 30)[:, None], 1.0, 1.0)

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import csaga
 from csaga import minimize_finite_sum, theory
-from csaga._problem.orders import make_order
+from csaga._matrix.orders import make_order
 
 N, D = 7, 3
 

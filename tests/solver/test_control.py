@@ -75,9 +75,9 @@ def test_running_out_warns_once_at_the_caller():
     assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_auto_picks_by_conditioning():
+def test_auto_takes_implicit_steps_whatever_the_conditioning():
     picks = [csaga.solve(X, Y, alpha=alpha, method="auto", order="reshuffle").method for alpha in (2.0, 1e-3)]
-    assert picks == ["saga", "point-saga"]
+    assert picks == ["point-saga", "point-saga"]
     assert np.isfinite(csaga.solve(X, Y, max_iter=0, tol=0, order="reshuffle").objective)
 
 

@@ -12,14 +12,15 @@ from reference import make_problem, optimum, solver_loss
 import csaga
 from csaga._native.core.views import ProblemView
 from csaga._native.epochs.between_epochs import due_rows
-from csaga._native.epochs.tied import TiedKernel
-from csaga._problem.certificate import lower_bound
-from csaga._problem.gap import gap_to
+from csaga._native.epochs.dual_averaging import DualAveragingKernel
+from csaga._proof.certificate import lower_bound
+from csaga._proof.gap import gap_to
 from csaga._solver import solve
 from csaga._solver.automatic.dual.repair import repaired
 from csaga._solver.methods import make_solver
 from csaga._solver.monitor import Monitor
 from csaga._solver.options import Options
+from csaga._solver.prepare import prepare_data, prepare_problem
 from csaga.datasets import make_text_classification
 
 
@@ -28,8 +29,8 @@ def epochs_alone(monkeypatch):
     phases.epochs_alone(monkeypatch)
 
 
-def tied_recurrence(X, y, orders, total_steps, l1, l2, positive, n_parts, is_gradual):
-    """Least squares as tied.pyx states it, with every weight made anew from the anchor and the table at each visit."""
+def averaging_recurrence(X, y, orders, total_steps, l1, l2, positive, n_parts, is_gradual):
+    """Least squares as dual_averaging.pyx states it, with every weight made anew at each visit."""
     n = len(y)
     X, l1, l2 = np.c_[X, np.ones(n)], np.append(l1, 0), np.append(l2, 0)
     low = np.where(np.append(np.full(len(l1) - 1, positive), False), -np.inf, -l1)
@@ -58,9 +59,9 @@ def tied_recurrence(X, y, orders, total_steps, l1, l2, positive, n_parts, is_gra
 def test_the_tied_kernel_follows_its_recurrence(convert, extra, n_parts, is_gradual):
     X, y = make_problem("squared_error", density=0.6)
     options = Options(loss="squared_error", alpha=0.1, l1_ratio=0.7, order="cyclic", step_size=1, **extra)
-    problem, rng = options.problem(options.data(convert(X)), y), np.random.default_rng(0)
+    problem, rng = prepare_problem(options, prepare_data(options, convert(X)), y), np.random.default_rng(0)
     factor, total_steps = extra.get("penalty_factor"), rng.uniform(1, 5, 13)
-    kernel = TiedKernel(
+    kernel = DualAveragingKernel(
         ProblemView(problem.shard, problem.penalty), None if factor is None else np.zeros(12), factor, None, is_gradual
     )
     factor = np.ones(12) if factor is None else factor
@@ -69,7 +70,7 @@ def test_the_tied_kernel_follows_its_recurrence(convert, extra, n_parts, is_grad
     for order in orders:
         kernel.epoch(order, n_parts, 1e100)
     given = X, y, orders, total_steps, 0.07 * factor, 0.03 * factor, "positive" in extra, n_parts, is_gradual
-    w, table = tied_recurrence(*given)
+    w, table = averaging_recurrence(*given)
     assert_allclose(np.append(kernel.coef, kernel.intercept), w, atol=1e-12)
     assert_allclose(kernel.table[:, 0], table, atol=1e-12)
     assert_allclose(kernel.mean_gradient[:, 0], table @ X / 40, atol=1e-12)
@@ -107,13 +108,13 @@ def test_the_error_does_not_bounce():
 def test_a_repair_tightens_the_gap_and_never_understates_it(loss, extra, monkeypatch):
     X, y = make_text_classification(1200, 1500, words_per_row=25, n_classes=2 + (loss == "multinomial"))
     problem = {"alpha": (0.1 if loss in ("log_loss", "multinomial") else 1) / len(y), "l1_ratio": 1, **extra}
-    monkeypatch.setattr("csaga._problem.data._SMALLEST_SHARD", 1)
+    monkeypatch.setattr("csaga._storage.loading._SMALLEST_SHARD", 1)
     options = Options(loss=solver_loss(loss), order="reshuffle", tol=0, **problem)
-    solver = make_solver(options.problem(options.data(X), y), options)
+    solver = make_solver(prepare_problem(options, prepare_data(options, X), y), options)
     solver.run(Monitor(solver.problem, 30))
     at, (table, gradient) = solver._epochs._descent.measure()[0], solver._epochs._descent.table()
     plain, better = (
-        gap_to(at, lower_bound(at.problem, at.rows, dual).value)
+        gap_to(at, lower_bound(at.problem, at.sparse_point, dual).value)
         for dual in (table, repaired(at, table, gradient, 0)[0])
     )
     problem.pop("n_threads", None)

@@ -8,16 +8,15 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from reference import objective
-from scipy.special import softmax, xlogy
+from scipy.special import softmax
 
 import csaga
 from csaga._native.core.views import ProblemView
-from csaga._native.epochs.tied import TiedKernel
-from csaga._problem import sifting
-from csaga._problem.certificate import dual_value, lower_bound
-from csaga._problem.evaluation import evaluate
+from csaga._native.epochs.dual_averaging import DualAveragingKernel
+from csaga._proof import sifting
 from csaga._solver.automatic.epochs import step
 from csaga._solver.options import Options
+from csaga._solver.prepare import prepare_data, prepare_problem
 from csaga.datasets import make_text_classification
 
 K = 33
@@ -63,8 +62,8 @@ def test_a_column_in_every_row_is_centred_in_the_tiles(mode, monkeypatch):
 @pytest.mark.parametrize("is_gradual", [False, True])
 def test_a_kernel_moves_its_own_tiles_and_sums_their_gradient(is_gradual):
     options, rng = Options(order="cyclic", step_size=1, alpha=1e-4, l1_ratio=1), np.random.default_rng(0)
-    problem, tiles = options.problem(options.data(X), Y), rng.random((400, 9)) < 0.4
-    kernel = TiedKernel(ProblemView(problem.shard, problem.penalty), None, None, None, is_gradual, tiles)
+    problem, tiles = prepare_problem(options, prepare_data(options, X), Y), rng.random((400, 9)) < 0.4
+    kernel = DualAveragingKernel(ProblemView(problem.shard, problem.penalty), None, None, None, is_gradual, tiles)
     kernel.gain[:] = rng.uniform(100, 300, kernel.gain.shape)
     for _ in range(3):
         kernel.epoch(rng.permutation(900), 4, 1.0)
@@ -72,34 +71,6 @@ def test_a_kernel_moves_its_own_tiles_and_sums_their_gradient(is_gradual):
     assert kernel.coef[:, -1].any() and not kernel.coef[~is_held].any()
     assert_allclose(kernel.mean_gradient, is_held * (X.T @ kernel.table) / 900, atol=1e-15)
     assert_allclose(kernel.intercept_gradient, kernel.table.mean(axis=0), atol=1e-15)
-
-
-@pytest.mark.parametrize("kept", [10**6, 40])
-@pytest.mark.parametrize("extra", [{}, {"l1_ratio": 0.5}, {"positive": True}, {"penalty_factor": FACTORS}])
-def test_a_sifted_gradient_bounds_as_the_whole_one_does(kept, extra, monkeypatch):
-    for name, value in {"_BLOCK": 50 * K, "_ALWAYS_KEPT": kept, "_KEPT_FOR_A_WEIGHT": 0}.items():
-        monkeypatch.setattr(sifting, name, value)
-    options = Options(order="cyclic", step_size=1, **L1 | extra)
-    problem, near = options.problem(options.data(X), Y), csaga.solve(X, Y, tol=0, max_iter=6, **L1 | extra)
-    at = evaluate(problem, np.vstack([near.coef.T, near.intercept]))
-    bound = lower_bound(problem, at.rows, at.derivatives)
-    sifted, dual = bound.gradient, bound.dual.parts[0]
-
-    gradient = X.T @ dual / 900
-    pulls = (-gradient if "positive" in extra else np.abs(gradient)) / np.c_[extra.get("penalty_factor", 1.0)]
-    assert 0 < len(sifted.entries) <= min(kept, pulls.size / 4)
-    assert_allclose(sifted.pulls, pulls.ravel()[sifted.entries], rtol=1e-10)
-    assert np.delete(pulls, sifted.entries).max() <= sifted.floor * (1 + 1e-10) <= sifted.pulls.min() * (1 + 1e-9)
-    assert sifting.largest_pull(problem, bound.dual) == pytest.approx(pulls.max(), rel=1e-10)
-
-    for alpha in (1e-3, 9e-4, 1e-5):  # the last is far below what was kept
-        other = Options(order="cyclic", step_size=1, **L1 | extra | {"alpha": alpha}).problem(problem.data, Y)
-        whole = dual_value(other, bound.dual, np.vstack([gradient, np.zeros(K)])).value
-        if "l1_ratio" not in extra or sifted.floor <= other.penalty.l1:
-            assert bound.on(other).value == pytest.approx(whole, rel=1e-10)
-        else:
-            scaled = dual * other.penalty.l1 / pulls.max() + np.eye(K)[Y.astype(int)]
-            assert bound.on(other).value == pytest.approx(-xlogy(scaled, scaled).sum() / 900, rel=1e-10)
 
 
 @pytest.mark.mostly_slow
@@ -131,10 +102,3 @@ def test_few_arrays_have_the_size_of_the_model(l1_ratio, most, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert model.coef_.any() and peak < most * model.coef_.nbytes
-
-
-def test_a_ridge_is_proved_from_its_sum_of_squares(mode, monkeypatch):
-    whole = csaga.solve_path(X, Y, [1e-2, 1e-3], **mode)
-    monkeypatch.setattr(sifting, "_BLOCK", 100)
-    for found, expected in zip(csaga.solve_path(X, Y, [1e-2, 1e-3], **mode), whole, strict=True):
-        assert_allclose(found.history["gap"], expected.history["gap"], rtol=1e-6)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from sklearn.model_selection import KFold
 
 import csaga
-from csaga._problem.losses import CLASSIFICATION_LOSSES, LOSSES
+from csaga._model.losses.by_name import CLASSIFICATION_LOSSES, LOSSES
 
 OPTIONS = {
     "loss": [*LOSSES, "3 classes", "10 classes"],

@@ -14,7 +14,7 @@ from sklearn.linear_model import Lasso, Ridge
 
 import csaga
 from csaga._solver import settings
-from csaga._solver.automatic.epochs import choose_steps
+from csaga._solver.automatic.epochs.shared_steps import RidgeStep
 
 LONGER_RUN = [*range(9, 90), *range(2004, 2040), 4082, 4124]
 
@@ -166,7 +166,17 @@ def test_a_bold_round_cuts_the_step(monkeypatch):
 def test_epochs_that_blow_up_go_back_with_a_shorter_step(monkeypatch):
     X, y = make_problem("squared_error", n=200, d=30, density=1)
     options = {"loss": "squared_error", "alpha": 0.1, "order": "reshuffle", "tol": 0, "max_iter": 60}
-    monkeypatch.setattr(choose_steps, "is_explicit", lambda *_: True)
+    run = RidgeStep.run
+
+    def unstable_if_long(steps, kernel, *arguments):
+        signals = run(steps, kernel, *arguments)
+        if steps.relative < 0.35:
+            return signals
+        kernel.point[:] = 100
+        return np.nan, np.nan
+
+    monkeypatch.setattr(RidgeStep, "run", unstable_if_long)
+    monkeypatch.setattr(settings, "SDCA_CONDITION", 0)
     monkeypatch.setattr(settings, "FIRST_STEPS", (30, 30))
     assert csaga.solve(X, y, **options).objective == pytest.approx(optimum(X, y, "squared_error", 0.1))
     monkeypatch.setattr(settings, "STEP_CUT", 1.0)

@@ -16,13 +16,15 @@ from csaga._estimators.outputs import Outputs
 from csaga._estimators.search.held_out import HeldOut, Residuals
 from csaga._estimators.search.scorers import scorers_keywords, with_labels
 from csaga._estimators.search.verdict import Trust
-from csaga._problem.data import Data
-from csaga._problem.design import even_ranges, row_blocks
-from csaga._problem.problem import Problem
+from csaga._matrix.design import even_ranges, row_blocks
+from csaga._model.problem import Problem
 from csaga._solver.advice import covered_by_epsilon
 from csaga._solver.grid import null_fit
 from csaga._solver.options import Options
+from csaga._solver.prepare import prepare_data, prepare_penalty
 from csaga._solver.result import Result
+from csaga._storage.copies import may_copy_all, most_bytes
+from csaga._storage.data import Data
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Task:
     def blank_problems(self) -> list[Problem]:
         """Each output's targets, weights and loss on all the rows, without X."""
         options = replace(self.options, order="cyclic", n_threads=1, max_copy_bytes=None, **_NO_COLUMNS)
-        data = self.outputs.weighted(options.data(sp.csr_array((self.data.n_rows, 1)), self.weight))
+        data = self.outputs.weighted(prepare_data(options, sp.csr_array((self.data.n_rows, 1)), self.weight))
         return [self.outputs.problem(k, data, options, self.offset) for k in range(self.outputs.n_fits)]
 
     @cached
@@ -55,7 +57,7 @@ class Task:
 
     @cached
     def is_covered(self) -> bool:
-        """By the loss's epsilon. No alpha can matter then, and the last fit says why."""
+        """Whether the loss's epsilon covers the targets. No alpha can matter then, and the last fit says why."""
         return all(map(covered_by_epsilon, self.blank_problems))
 
 
@@ -64,16 +66,16 @@ _NO_COLUMNS |= dict.fromkeys(("penalty_factor", "bounds", "feature_groups"))
 
 
 class Fold:
-    """It trains on the one prepared matrix, with a weight of zero on the rows that it holds out."""
+    """One split of the rows.
+
+    It trains on the one prepared matrix, with a weight of zero on the rows that it holds out.
+    """
 
     def __init__(self, task: Task, train: Any, test: Any, keeps_rows: bool) -> None:
         rows, data, model = np.arange(task.data.n_rows), task.data, task.model
         self._task, self.test, train = task, rows[test], rows[train]
-        self._kept = None
-        if keeps_rows:
-            with data.budget.attempt():
-                self._kept = task.X[self.test]
-                self._lease = data.budget.lease(data.bytes_of_copy(data.n_entries) * len(self.test) // data.n_rows)
+        n_bytes = most_bytes(data, data.n_entries) * len(self.test) // data.n_rows
+        self._kept = data.store.copy(n_bytes, lambda _: task.X[self.test]) if keeps_rows else None
         visits = np.bincount(train, minlength=data.n_rows)  # a bootstrap repeats rows
         self.data = task.outputs.weighted(data.weighted(data.per_row("cv", visits)))
         self._held_out = [HeldOut(whole, train, self.test) for whole in task.blank_problems]
@@ -92,11 +94,11 @@ class Fold:
 
     def _note_free_margins(self) -> None:
         task = self._task
-        if (free := task.options.penalty(task.data.width).unpenalised) is None or not free.any():
+        if (free := prepare_penalty(task.options, task.data.width).unpenalised) is None or not free.any():
             return
         for k, held_out in enumerate(self._held_out):
             problem = task.outputs.problem(k, self.data, task.options, task.offset)
-            coef, intercept = problem.to_callers(null_fit(problem).at.rows)
+            coef, intercept = problem.to_callers(null_fit(problem).at.sparse_point)
             margins = np.concatenate([np.asarray(X @ coef) for X, _ in self._blocks()]) + intercept
             held_out.note_free_margins(margins + (0 if self._offset is None else self._offset[:, None]), self._offset)
 
@@ -129,7 +131,10 @@ class Fold:
             yield X[self.test[rows]], None if self._offset is None else self._offset[rows]
 
     def _scorers_rows(self) -> Any:
-        """Only a user's own scorer may look at them: the others get the margins that are known."""
+        """The held-out rows, or a stand-in.
+
+        Only a user's own scorer may look at them: the others get the margins that are known.
+        """
         X = self._task.X
         if self._kept is not None:
             return self._kept
@@ -154,9 +159,9 @@ class Fold:
 
 
 def make_folds(task: Task, splits: Sequence[tuple[Any, Any]]) -> list[Fold]:
-    """They keep their held-out rows, if those are one copy of X at most, and that is allowed."""
+    """A fold for each split. They keep their held-out rows, if those are one copy of X at most, and that is allowed."""
     data = task.data
-    keeps_rows = sum(len(test) for _, test in splits) <= data.n_rows and data.has_room_for_itself
+    keeps_rows = sum(len(test) for _, test in splits) <= data.n_rows and may_copy_all(data)
     return [Fold(task, train, test, keeps_rows) for train, test in splits]
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from csaga._base.types import Array
+from csaga._matrix.validation import make_design
+from csaga._model.problem import Problem, Shard
 from csaga._native.proof import passes
-from csaga._problem.design import make_design
-from csaga._problem.problem import Problem, Shard
 
 _HOPELESS = 8.0  # by which the logarithm of a row's probability or mean is below the intercept's own
 
@@ -35,19 +35,14 @@ class HeldOut:
         self._hopeless, self._null_margins = np.arange(0), np.empty((0, whole.n_outputs))
 
     def note_free_margins(self, margins: Array, offset: Array | None) -> None:
-        """Of the fold's fit with its unpenalised columns alone.
+        """Notes the margins of the fold's fit with its unpenalised columns alone.
 
         A free level whose only event is held out has a weight that falls for as long as the fold is fitted, so each
         alpha would look worse than the one before. Such a row gets the null model's margin at every alpha.
         """
-        y, null = self._whole.shard.y[self._test, None], np.zeros_like(margins) + self._whole.null_point()[-1]
+        y, null = self._whole.shard.y[self._test], np.zeros_like(margins) + self._whole.null_point()[-1]
         null += 0 if offset is None else offset[:, None]
-        moves = margins - null
-        if self._whole.n_outputs > 1:
-            leads = np.take_along_axis(moves, y.astype(np.intp), axis=1) - moves.max(axis=1, keepdims=True)
-        else:
-            leads = np.sign(y) * moves
-        self._hopeless = np.flatnonzero(leads < -_HOPELESS)
+        self._hopeless = np.flatnonzero(self._whole.loss.log_likelihood_gains(y, margins - null) < -_HOPELESS)
         self._null_margins = null[self._hopeless]
 
     def spare_the_hopeless(self, margins: Array) -> None:
@@ -63,7 +58,7 @@ class HeldOut:
             margins = margins - offset[:, None]
         margins = np.ascontiguousarray(np.where(weight[:, None] > 0, margins - problem.shift, 0.0))
         blank = make_design(sp.csr_array((len(y), 1)))
-        shard, constant = Shard(blank, whole.order, weight, y, None, whole.loss, whole.n_outputs), 0.0
+        shard, constant = Shard(blank, whole.order, self._test, weight, y, None, whole.loss), 0.0
         if problem.outliers is not None:
             middle = problem.outliers.centre + (0 if whole.offset is None else whole.offset[self._test])
             shard, constant = _without_excess(shard, margins, middle, problem.outliers.cap)

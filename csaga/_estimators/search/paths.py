@@ -28,7 +28,7 @@ _CHANCE = 4.0  # added to the largest squared z-score that chance gives
 
 
 class Paths:
-    """Of all the outputs, or of a sample."""
+    """The paths on every fold of all the outputs, or of a sample."""
 
     def __init__(
         self, task: Task, folds: Sequence[Fold], l1_ratio: float, n_jobs: int | None, bar: Bar,

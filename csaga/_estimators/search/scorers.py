@@ -28,7 +28,10 @@ def scorers_keywords(model: Any, metadata: dict[str, Any], rows: Array, n_rows: 
 
 
 def with_labels(scorer: Any, classes: Array) -> Any:
-    """A metric of probabilities or margins must be told which class each column stands for."""
+    """The scorer, told the classes.
+
+    A metric of probabilities or margins must be told which class each column stands for.
+    """
     function = getattr(scorer, "_score_func", None)
     if (
         function is None
@@ -42,7 +45,7 @@ def with_labels(scorer: Any, classes: Array) -> Any:
 
 
 def _requests(scoring: Any) -> dict[str, Any]:
-    """By keyword: True, False, an alias, or None if the user has not said."""
+    """The scorer's requests, by keyword: True, False, an alias, or None if the user has not said."""
     if not (get_config()["enable_metadata_routing"] and hasattr(scoring, "get_metadata_routing")):
         return {}
     requests = getattr(get_routing_for_object(scoring), "score", None)
@@ -55,7 +58,7 @@ def _takes_weights(scorer: Any) -> bool:
 
 
 def _of_rows(value: Any, rows: Array, n_rows: int) -> Any:
-    """As in scikit-learn, only what has an entry for each row is split."""
+    """Some rows of a piece of metadata. As in scikit-learn, only what has an entry for each row is split."""
     if isinstance(value, list | tuple) or (hasattr(value, "__array__") and not hasattr(value, "shape")):
         return np.asarray(value)[rows] if np.shape(np.asarray(value))[:1] == (n_rows,) else value
     return _safe_indexing(value, rows) if getattr(value, "shape", ())[:1] == (n_rows,) else value

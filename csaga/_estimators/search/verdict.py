@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from csaga._base.types import Array, cached
-from csaga._problem.data import Data
-from csaga._problem.orders import sampled_rows
+from csaga._matrix.orders import sampled_rows
+from csaga._storage.data import Data
 
 _NOISE = 2.5  # standard errors within which the default score cannot tell two alphas apart
 _SAMPLED_ROWS, _VARYING_ROWS = 200, 10
@@ -33,7 +33,7 @@ class Trial(NamedTuple):
 
 
 def standard_error(values: Array) -> Array:
-    """Of the mean along the last axis."""
+    """The standard error of the mean along the last axis."""
     count = values.shape[-1]
     return np.std(values, axis=-1, ddof=1) / math.sqrt(count) if count > 1 else np.zeros(values.shape[:-1])
 
@@ -51,7 +51,7 @@ class Verdict:
 
     @cached
     def scores(self) -> Array:
-        """Without the folds that are never scored."""
+        """The trials' scores, without the folds that are never scored."""
         scores = np.array([trial.scores for trial in self.trials])
         return scores[:, np.isfinite(scores).any(axis=0) & (self.trust is not Trust.NEVER)]
 
@@ -97,7 +97,7 @@ class Verdict:
         return int(candidates[np.argmin(self.losses[candidates])])
 
     def edge(self) -> int | None:
-        """Of one grid: 0 or -1, if a better alpha may lie beyond that end."""
+        """The end of a grid, 0 or -1, if a better alpha may lie beyond that end."""
         last = len(self.trials) - 1
         if last == 0:
             return None
@@ -107,7 +107,7 @@ class Verdict:
 
 def uneven_columns(data: Data) -> str | None:
     """Says if the units of some common columns are far apart. A rare word or level is not small, only rare."""
-    block = data.blocks.parts[0]
+    block = data.shards.parts[0]
     sample = block.design.take(np.unique(sampled_rows(block.design.shape[0], _SAMPLED_ROWS, block.weight)))
     columns = np.flatnonzero(sample.counts >= _VARYING_ROWS)
     if len(columns) < 2:

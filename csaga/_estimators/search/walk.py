@@ -45,8 +45,11 @@ class Ladder:
 
 
 class Walk:
-    """Its caller puts each rung's trial in `trials`. `promise` is the share of the last trial's loss that columns
-    which the penalty still holds back could remove."""
+    """A search's choice of rungs.
+
+    Its caller puts each rung's trial in `trials`. `promise` is the share of the last trial's loss that columns which
+    the penalty still holds back could remove.
+    """
 
     def __init__(self, ladder: Ladder, trust: Trust, takes_simplest: bool, promise: Callable[[], float]) -> None:
         self._ladder, self._trust, self._takes_simplest, self._promise = ladder, trust, takes_simplest, promise
@@ -76,7 +79,7 @@ class Walk:
         self._unit = (abs(finite.min()) + _NEGLIGIBLE_LOSS * finite[0] if len(finite) else 0.0) or 1.0
 
     def _stride(self, last_stride: int) -> int:
-        """To the next rung down, or 0 at the end."""
+        """The distance to the next rung down, or 0 at the end."""
         rungs, losses, span = self._depths, self.verdict.losses, self._ladder.span
         if len(rungs) == 1:
             return 2

@@ -6,7 +6,7 @@ from libc.stdlib cimport calloc, free
 from csaga._native.core.catch_up cimport geometric_sum
 from csaga._native.core.losses cimport Signals, damped_change, implicit_derivative, to_derivatives
 from csaga._native.core.rows cimport DENSE, row_start
-from csaga._native.core.views cimport Problem, weight_of
+from csaga._native.core.views cimport Problem, targets_of, weight_of
 
 
 cdef extern from "huge_pages.h" nogil:
@@ -110,12 +110,12 @@ cdef inline void replace_entry(
     if is_implicit:
         leverage = state.share * (state.squared_norms[i] * state.column_step + state.intercept_step)
     if state.method == DAMPED:
-        damped_change(&problem.loss, &state.signals, K, problem.y[i], weight, z, &leverage, 0, entry)
+        damped_change(&problem.loss, &state.signals, K, targets_of(problem, i, K), weight, z, &leverage, 0, entry)
     else:
         if is_implicit:
             z[0] = implicit_derivative(&problem.loss, problem.y[i], z[0] + leverage * entry[0], leverage * weight, 1e-8)
         else:
-            to_derivatives(&problem.loss, problem.y[i], z, K)
+            to_derivatives(&problem.loss, targets_of(problem, i, K), z, K)
         for c in range(K):
             z[c] = weight * z[c] - entry[c]
             state.signals.staleness += z[c] * z[c]

@@ -1,6 +1,8 @@
 # Every loss, as functions of the target y and the margin z. No other compiled code asks which family a loss has.
 #
-# LOGISTIC is the log loss; with K > 1 outputs it is the multinomial loss, whose algebra is in softmax.pxd.
+# SOFTMAX couples a row's K outputs, and its algebra is in softmax.pxd. Under any other family each output has a target
+# and a loss of its own, and those are summed. K is a constant 1 in the usual loops, so they pay for none of that.
+# LOGISTIC is the log loss.
 # The CLIPPED families have the derivative clip(curvature * (z - y), low, high). For classification the bounds are
 # those of y = +1, and are mirrored for y = -1.
 # A residual first loses up to `dead` of its size. A loss with a kink has the curvature KINK, which no double can tell
@@ -12,7 +14,8 @@ from libc.stdint cimport int64_t
 
 from csaga._native.core.rows cimport larger, shrink, smaller
 from csaga._native.core.softmax cimport (
-    softmax_change, softmax_clip, softmax_conjugate, softmax_derivative, weighted_squares, wright_omega
+    softmax_change, softmax_clip, softmax_conjugate, softmax_derivative, softmax_product, weighted_squares,
+    wright_omega,
 )
 from csaga._native.core.tweedie cimport (
     tweedie_conjugate, tweedie_curvatures, tweedie_implicit, tweedie_losses, tweedie_slopes
@@ -133,6 +136,9 @@ cdef extern from "vector_math.h" nogil:
         return total;
     }
     """
+    enum:
+        BATCH
+
     void logistic_lanes(
         const float* y, const float* weight, const float* m, const float* leverage, float* z, float* errors
     )
@@ -156,6 +162,10 @@ cdef enum:
     CUSTOM = 3
     POISSON = 4
     TWEEDIE = 5
+    SOFTMAX = 6
+
+cdef enum:
+    MULTINOMIAL = -1  # its number, which is private: the log loss becomes it when there are three classes or more
 
 ctypedef double (*custom_loss)(double y, double z, double* derivative, void* context) noexcept nogil
 
@@ -209,6 +219,23 @@ cdef inline bint built_in(Loss* loss, int number, double parameter) noexcept nog
     return (number != 2 and number != 5) or 0 < parameter < INFINITY
 
 
+cdef inline bint any_loss(Loss* loss, int number, double parameter) noexcept nogil:
+    """Fill in the loss of this number, public or private, if there is one."""
+    if number != MULTINOMIAL:
+        return built_in(loss, number, parameter)
+    loss[0] = Loss(SOFTMAX, 0.25, -1, 0, 0, 0, NULL, NULL)
+    return True
+
+
+cdef inline bint is_softmax(const Loss* loss, int64_t K) noexcept nogil:
+    return K > 1 and loss.family == SOFTMAX
+
+
+cdef inline int64_t n_targets(const Loss* loss, int64_t K) noexcept nogil:
+    """The numbers in `y` for each row."""
+    return 1 if is_softmax(loss, K) else K
+
+
 cdef inline Loss from_function(custom_loss function, void* context) noexcept nogil:
     return Loss(CUSTOM, 0, 0, 0, 0, 0, function, context)
 
@@ -253,26 +280,55 @@ cdef inline double derivative(const Loss* loss, double y, double z) noexcept nog
     return clipped(loss, y, loss.curvature * felt(loss, z - y))
 
 
-cdef inline void to_derivatives(const Loss* loss, double y, double* z, int64_t K) noexcept nogil:
-    """Overwrite one row's margins."""
-    if K > 1:
-        softmax_derivative(z, K, <int64_t>y, False)
-    else:
-        z[0] = derivative(loss, y, z[0])
+cdef inline void to_derivatives(const Loss* loss, const double* y, double* z, int64_t K) noexcept nogil:
+    """Overwrite one row's margins with their derivatives."""
+    cdef int64_t c
+    if is_softmax(loss, K):
+        softmax_derivative(z, K, <int64_t>y[0], False)
+        return
+    for c in range(K):
+        z[c] = derivative(loss, y[c], z[c])
+
+
+cdef inline int64_t weights_of_outputs(
+    const double* weight, int64_t K, int64_t first, int64_t end, double* out
+) noexcept nogil:
+    """Write the row's weight for each of the next margins from `first` on, which are then a batch. Returns its size."""
+    cdef int64_t k, size = min(end - first, BATCH)
+    for k in range(size):
+        out[k] = weight[(first + k) // K]
+    return size
 
 
 cdef inline double batch_losses(
     const Loss* loss, const double* y, const double* weight, double* z, int64_t count, int64_t K
 ) noexcept nogil:
     """Returns the weighted loss of `count` rows, and turns their margins into weighted derivatives."""
-    cdef int64_t i, c
-    cdef double total = 0, r = 0, residual
-    if K > 1:
+    cdef int64_t i, c, size
+    cdef double total = 0
+    cdef double weights[BATCH]
+    if K == 1:
+        return scalar_losses(loss, y, weight, z, count)
+    if is_softmax(loss, K):
         for i in range(count):
             total += weight[i] * softmax_derivative(z + i * K, K, <int64_t>y[i], True)
             for c in range(K):
                 z[i * K + c] *= weight[i]
-    elif loss.family == LOGISTIC:
+        return total
+    i = 0
+    while i < count * K:
+        size = weights_of_outputs(weight, K, i, count * K, weights)
+        total += scalar_losses(loss, y + i, weights, z + i, size)
+        i += size
+    return total
+
+
+cdef inline double scalar_losses(
+    const Loss* loss, const double* y, const double* weight, double* z, int64_t count
+) noexcept nogil:
+    cdef int64_t i
+    cdef double total = 0, r = 0, residual
+    if loss.family == LOGISTIC:
         total = logistic_losses(y, weight, z, count)
     elif loss.family == POISSON:
         total = poisson_losses(y, weight, z, count)
@@ -301,13 +357,39 @@ cdef inline void batch_curvatures(
     Where a loss is steep but straight, Newton's method would see no end to it. `damping` gives such a row that share
     of the curvature of the parabola that levels out where the loss does, as iteratively reweighted least squares would.
     """
-    cdef int64_t i, c
-    cdef double p, r
-    if K > 1:
+    cdef int64_t i, c, size
+    cdef double weights[BATCH]
+    if K == 1:
+        scalar_curvatures(loss, y, weight, z, m, damping, out, count)
+    elif is_softmax(loss, K):
         for i in range(count):
             for c in range(K):
                 out[i * K + c] = larger(m[i * K + c] + weight[i] * (c == <int64_t>y[i]), 0)
-    elif loss.family == LOGISTIC:
+    else:
+        i = 0
+        while i < count * K:
+            size = weights_of_outputs(weight, K, i, count * K, weights)
+            scalar_curvatures(loss, y + i, weights, z + i, m + i, damping, out + i, size)
+            i += size
+
+
+cdef inline void apply_curvatures(const Loss* loss, const double* q, double* move, int64_t K) noexcept nogil:
+    """Overwrite a move of one row's margins with its product with the row's Hessian, whose curvatures are q."""
+    cdef int64_t c
+    if is_softmax(loss, K):
+        softmax_product(q, move, K)
+        return
+    for c in range(K):
+        move[c] *= q[c]
+
+
+cdef inline void scalar_curvatures(
+    const Loss* loss, const double* y, const double* weight, const double* z, const double* m, double damping,
+    double* out, int64_t count,
+) noexcept nogil:
+    cdef int64_t i
+    cdef double p, r
+    if loss.family == LOGISTIC:
         for i in range(count):
             p = -y[i] * m[i]
             out[i] = larger(p - p * p / larger(weight[i], 1e-300), damping * p / (4 + fabs(z[i])))
@@ -335,9 +417,31 @@ cdef inline double batch_conjugates(
 
     A custom loss has no known conjugate. If it is never negative, its tangent at z, where m was taken, bounds it.
     """
+    cdef int64_t i, size
+    cdef double total = 0
+    cdef double weights[BATCH]
+    if K == 1:
+        return scalar_conjugates(loss, y, weight, m, z, scale, count)
+    if is_softmax(loss, K):
+        for i in range(count):
+            if weight[i] > 0:
+                total += weight[i] * softmax_conjugate(m + i * K, K, <int64_t>y[i], scale / weight[i])
+        return total
+    i = 0
+    while i < count * K:
+        size = weights_of_outputs(weight, K, i, count * K, weights)
+        total += scalar_conjugates(loss, y + i, weights, m + i, z + i, scale, size)
+        i += size
+    return total
+
+
+cdef inline double scalar_conjugates(
+    const Loss* loss, const double* y, const double* weight, const double* m, const double* z, double scale,
+    int64_t count,
+) noexcept nogil:
     cdef int64_t i
     cdef double total = 0, r, value, slope = 0
-    if K == 1 and loss.family == LOGISTIC:
+    if loss.family == LOGISTIC:
         return logistic_conjugates(y, weight, m, scale, count)
     if loss.family == POISSON:
         return poisson_conjugates(y, weight, m, scale, count)
@@ -345,9 +449,7 @@ cdef inline double batch_conjugates(
         if not weight[i] > 0:
             continue
         r = m[i] * (scale / weight[i])
-        if K > 1:
-            value = softmax_conjugate(m + i * K, K, <int64_t>y[i], scale / weight[i])
-        elif loss.family == CUSTOM:
+        if loss.family == CUSTOM:
             value = loss.custom(y[i], z[i], &slope, loss.context)
             value = (slope * z[i] - value) * (r / slope if slope != 0 else 1)
         elif loss.family == TWEEDIE:
@@ -358,12 +460,19 @@ cdef inline double batch_conjugates(
     return total
 
 
-cdef inline void clip_to_range(const Loss* loss, double y, double weight, double* m, int64_t K) noexcept nogil:
-    """Make m a weighted derivative that the loss can have."""
+cdef inline void clip_to_range(const Loss* loss, const double* y, double weight, double* m, int64_t K) noexcept nogil:
+    """Make one row's m a weighted derivative that the loss can have."""
+    cdef int64_t c
+    if is_softmax(loss, K):
+        softmax_clip(m, K, <int64_t>y[0], weight)
+        return
+    for c in range(K):
+        clip_scalar(loss, y[c], weight, m + c)
+
+
+cdef inline void clip_scalar(const Loss* loss, double y, double weight, double* m) noexcept nogil:
     cdef double sign = y if takes_signs(loss) else 1
-    if K > 1:
-        softmax_clip(m, K, <int64_t>y, weight)
-    elif loss.family == POISSON:
+    if loss.family == POISSON:
         m[0] = larger(m[0], -weight * y) if weight > 0 else 0
     elif loss.family == TWEEDIE:
         m[0] = 0 if not weight > 0 else larger(m[0], 0) if y == 0 else m[0] if loss.rate else smaller(m[0], weight)
@@ -371,10 +480,20 @@ cdef inline void clip_to_range(const Loss* loss, double y, double weight, double
         m[0] = sign * smaller(weight * loss.high, larger(weight * loss.low, sign * m[0])) if weight > 0 else 0
 
 
-cdef inline double activity(const Loss* loss, double y, double weight, const double* m, int64_t K) noexcept nogil:
-    """In proportion to the curvature at the margin where m was taken."""
-    if K > 1:
-        return larger(-m[<int64_t>y], 0)  # a wrong answer may still be torn between other classes
+cdef inline double activity(
+    const Loss* loss, const double* y, double weight, const double* m, int64_t K
+) noexcept nogil:
+    """A row's curvature, up to a factor, at the margins where m was taken."""
+    cdef int64_t c
+    cdef double largest = 0
+    if is_softmax(loss, K):
+        return larger(-m[<int64_t>y[0]], 0)  # a wrong answer may still be torn between other classes
+    for c in range(K):
+        largest = larger(scalar_activity(loss, y[c], weight, m + c), largest)
+    return largest
+
+
+cdef inline double scalar_activity(const Loss* loss, double y, double weight, const double* m) noexcept nogil:
     if loss.family == POISSON:
         return larger(m[0] + weight * y, 0)
     if loss.family == TWEEDIE:
@@ -403,7 +522,7 @@ cdef inline double implicit_derivative(
 ) noexcept nogil:
     """The r that solves r = loss'(y, z - leverage * r). Newton's method stops at a margin move below last_move."""
     if loss.family == POISSON:  # leverage * mean is Wright's omega function of this
-        return wright_omega(z + leverage * y + log(leverage)) / leverage - y if leverage > 0 else exp(z) - y
+        return wright_omega(z + leverage * y + log(leverage), 4) / leverage - y if leverage > 0 else exp(z) - y
     if loss.family == TWEEDIE:
         return tweedie_implicit(loss.rate, y, z, leverage)
     if loss.family != LOGISTIC:
@@ -462,8 +581,8 @@ cdef inline double single_change(
 
 
 cdef inline void damped_change(
-    const Loss* loss, Signals* signals, int64_t K, double y, double weight, double* z, const double* leverage,
-    int64_t stride, const double* entry,
+    const Loss* loss, Signals* signals, int64_t K, const double* y, double weight, double* z,
+    const double* leverage, int64_t stride, const double* entry,
 ) noexcept nogil:
     """The automatic mode's loss step. Overwrites the margins with the change to the row's table entry m.
 
@@ -475,10 +594,11 @@ cdef inline void damped_change(
     if weight == 0:
         for c in range(K):
             z[c] = 0
-    elif K == 1:
-        z[0] = single_change(loss, signals, y, weight, z[0], leverage[0], entry[0])
+    elif is_softmax(loss, K):
+        signals.staleness += softmax_change(K, <int64_t>y[0], weight, z, leverage, stride, entry)
     else:
-        signals.staleness += softmax_change(K, <int64_t>y, weight, z, leverage, stride, entry)
+        for c in range(K):
+            z[c] = single_change(loss, signals, y[c], weight, z[c], leverage[c * stride], entry[c])
     signals.table_travel += leverage[0] * z[0] * z[0] if K == 1 else weighted_squares(z, K, leverage, stride)
 
 

@@ -8,6 +8,8 @@ from csaga._native.core.rows cimport larger
 cdef extern from "softmax_loops.h" nogil:
     void decays_below(double top, double* z, int64_t count)
     double log_of(double x)
+    double wright_omega(double x, int n_steps)
+    void softmax_product(const double* q, double* move, int64_t K)
     double others_entropy(const double* m, int64_t K, int64_t label, double scale)
     double largest_of(const double* values, int64_t count)
     double squared_distance(const double* a, const double* b, double b_scale, int64_t count)
@@ -63,17 +65,6 @@ cdef inline void softmax_clip(double* m, int64_t K, int64_t label, double weight
     scale = weight / others if others > weight else 1
     for c in range(K):
         m[c] *= scale
-
-
-cdef inline double wright_omega(double x) noexcept nogil:
-    """The q that solves q + log q = x."""
-    if x < -36:
-        return exp(x)
-    cdef double q = x - log(x) if x > 1 else 1 / (1 + exp(-x))
-    cdef int _
-    for _ in range(4):
-        q *= (1 + x - log(q)) / (1 + q)
-    return q
 
 
 cdef inline void implicit_softmax(

@@ -27,16 +27,32 @@ INLINE double squared_distance(const double *a, const double *b, double b_scale,
     return sum;
 }
 
-/* p = omega(v - shift) / stiffness, where omega + log omega is its argument. Returns p's sum, and its fall with shift. */
+/* Overwrites a move with its product with diag(q) - q q' / sum(q). */
+INLINE void softmax_product(const double *q, double *move, int64_t K) {
+    int64_t likeliest = 0;
+    for (int64_t c = 1; c < K; c++) likeliest = q[c] > q[likeliest] ? c : likeliest;
+    double origin = move[likeliest], total = 0, mean = 0; /* so that the others' small shares keep their digits */
+    SIMD_SUM(total, mean) for (int64_t c = 0; c < K; c++) total += q[c], mean += q[c] * (move[c] - origin);
+    mean /= larger(total, 1e-300);
+    SIMD for (int64_t c = 0; c < K; c++) move[c] = q[c] * ((move[c] - origin) - mean);
+}
+
+/* Wright's omega function: the omega that solves omega + log omega = x. Four steps give every digit. */
+INLINE double wright_omega(double x, int n_steps) {
+    x = larger(x, -690);
+    double small = decay_of(smaller(x, 1)), omega = x > 1 ? x - log_of(x) : small / (1 + small);
+    UNROLL for (int k = 0; k < n_steps; k++) omega *= (1 + x - log_of(omega)) / (1 + omega);
+    return omega;
+}
+
+/* p = wright_omega(v - shift) / stiffness. Returns p's sum, and its fall with shift. */
 INLINE double implicit_probabilities(
     const double *v, double shift, double *p, int64_t K, double weight, const double *leverage, int64_t stride,
     double *slope
 ) {
     double total = 0, fall = 0;
     SIMD_SUM(total, fall) for (int64_t c = 0; c < K; c++) {
-        double x = larger(v[c] - shift, -690), small = decay_of(smaller(x, 1));
-        double omega = x > 1 ? x - log_of(x) : small / (1 + small);
-        UNROLL for (int k = 0; k < 3; k++) omega *= (1 + x - log_of(omega)) / (1 + omega);
+        double omega = wright_omega(v[c] - shift, 3);
         p[c] = omega / larger(weight * leverage[c * stride], 1e-9);
         total += p[c];
         fall += p[c] / (1 + omega);

@@ -1,13 +1,13 @@
 from libc.stdint cimport int64_t
 
-from csaga._native.core.losses cimport Loss
+from csaga._native.core.losses cimport Loss, n_targets
 from csaga._native.core.rows cimport PREFETCH, Matrix, prefetch_row, prefetch_row_start
 
 
 cdef struct Problem:
     Matrix X
     int variant  # which compiled row loops suit X and this CPU
-    const double* y  # class numbers from 0 when n_outputs > 1
+    const double* y  # as many for each row as the loss has targets
     const double* weight  # scaled to mean 1; NULL for all ones
     const double* offset  # added to the margins; NULL for none
     const double* factor  # the penalty's factor for each column; NULL for all ones
@@ -52,6 +52,10 @@ cdef class ProblemView:
     cdef Problem problem
     cdef int64_t block
     cdef object arrays, squared_norms
+
+
+cdef inline const double* targets_of(const Problem* problem, int64_t i, int64_t K) noexcept nogil:
+    return problem.y + i * n_targets(&problem.loss, K)
 
 
 cdef inline double weight_of(const Problem* problem, int64_t i) noexcept nogil:

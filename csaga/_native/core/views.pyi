@@ -2,6 +2,8 @@ from typing import Any
 
 from csaga._base.types import Array
 
+MULTINOMIAL_NUMBER: int
+
 def aligned_zeros(size: int, dtype: type = ...) -> Array: ...
 def loss_constants(number: int, parameter: float) -> tuple[float, float, float, float]: ...
 

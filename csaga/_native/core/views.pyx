@@ -2,7 +2,7 @@
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 
-from csaga._native.core.losses cimport built_in
+from csaga._native.core.losses cimport MULTINOMIAL, any_loss, built_in
 from csaga._native.core.rows cimport DENSE, SINGLE_VALUES, WIDE_INDICES, NARROW_INDICES, row_start, variant_for
 
 import numpy as np
@@ -11,6 +11,7 @@ from csaga._base.threads import check_cancelled
 
 # Multiply-adds between two looks for Ctrl-C: some tens of milliseconds.
 cdef double WORK_BETWEEN_SIGNALS = 1e7
+MULTINOMIAL_NUMBER = MULTINOMIAL
 
 
 cdef void* typed_address(array, bytes codes) except? NULL:
@@ -104,7 +105,7 @@ cdef class ProblemView:
         self.problem.weight = doubles(shard.weight)
         self.problem.offset = doubles(shard.offset)
         self.problem.n_outputs = shard.n_outputs
-        built_in(&self.problem.loss, shard.loss.number, shard.loss.parameter)
+        any_loss(&self.problem.loss, shard.loss.number, shard.loss.parameter)
         self.problem.loss.curvature = shard.loss.curvature  # a kink may have been smoothed
         if penalty is not None:
             set_penalty(&self.problem, penalty)

@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 
 from csaga._native.core.losses cimport activity, derivative, straight_for
 from csaga._native.core.rows cimport smaller
-from csaga._native.core.views cimport Problem, ProblemView, address, doubles, integers, weight_of
+from csaga._native.core.views cimport Problem, ProblemView, address, doubles, integers, targets_of, weight_of
 
 import numpy as np
 
@@ -42,7 +42,11 @@ def activities(ProblemView view, table, row_sizes):
     cdef const double* sizes = doubles(row_sizes)
     with nogil:
         for i in range(n):
-            out[i] = sizes[i] * activity(&problem.loss, problem.y[i], weight_of(&problem, i), entries + i * K, K)
+            if K == 1:
+                out[i] = sizes[i] * activity(&problem.loss, problem.y + i, weight_of(&problem, i), entries + i, 1)
+            else:
+                targets = targets_of(&problem, i, K)
+                out[i] = sizes[i] * activity(&problem.loss, targets, weight_of(&problem, i), entries + i * K, K)
     return result
 
 

@@ -14,7 +14,7 @@ class GroupKernel:
         view: ProblemView,
         numbers: Array,
         is_joint: bool,
-        high: Array,
+        threshold: Array,
         ridge: Array,
         centre: Array | None,
         bounds: Array | None,

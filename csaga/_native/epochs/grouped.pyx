@@ -1,6 +1,6 @@
-"""The kernel of tied.pyx for the group lasso. A block's weights are its levels, all shrunk by one share:
+"""The kernel of dual_averaging.pyx for the group lasso. A block's weights are its levels, all shrunk by one share:
 
-    w = gain * max(0, 1 - high / |level|) * level
+    w = gain * max(0, 1 - threshold / |level|) * level
 
 Each block keeps its squared norm up to date, so a visit costs only its row's entries and the blocks that those touch,
 however large the blocks are. Bounds, which are 0 or infinite, clip the levels first.
@@ -11,7 +11,7 @@ from libc.stdint cimport int64_t
 from csaga._native.core.losses cimport Signals, damped_change
 from csaga._native.core.rows cimport PREFETCH, Row, column_at, larger, row_of, smaller, value_at
 from csaga._native.core.views cimport (
-    Problem, ProblemView, doubles, integers, offset_of, row_loop, run_polled, visit, weight_of
+    Problem, ProblemView, doubles, integers, offset_of, row_loop, run_polled, targets_of, visit, weight_of
 )
 
 import numpy as np
@@ -23,7 +23,7 @@ cdef extern from "dispatch.h" nogil:
     int64_t any_outputs(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
 
 cdef enum:
-    DRIFT, UNTIE
+    DRIFT, TO_WEIGHTS
 
 cdef enum:  # a group's fields. ALONG has an entry for each output, and so have the squared norms that follow it.
     HIGH, GAIN, KEPT, ENTRIES, ALONG
@@ -61,8 +61,8 @@ cdef inline double* square_of(const Grouped* state, double* group, int64_t c, in
     return group + ALONG + K + (0 if state.is_joint else c)
 
 
-cdef inline double kept_share(double high, double square) noexcept nogil:
-    return 1 if high == 0 else 1 - high / sqrt(square) if square > high * high else 0
+cdef inline double kept_share(double threshold, double square) noexcept nogil:
+    return 1 if threshold == 0 else 1 - threshold / sqrt(square) if square > threshold * threshold else 0
 
 
 cdef inline int64_t gather(const Grouped* state, Row row, int64_t K) noexcept nogil:
@@ -88,7 +88,7 @@ cdef inline void add_group(
     const Grouped* state, double* group, double push, double* z, double* leverage, int64_t K
 ) noexcept nogil:
     """A push along the levels meets no shrinking, and one across them meets it all. Leverage counts a likely one."""
-    cdef double entries = group[ENTRIES], high = group[HIGH]
+    cdef double entries = group[ENTRIES], threshold = group[HIGH]
     cdef double square, along, pushed, inverse, share = 0, own_leverage = 0
     cdef int64_t c, other
     for c in range(K):
@@ -100,18 +100,18 @@ cdef inline void add_group(
                     along += group[ALONG + other] * group[ALONG + other]
                 along = sqrt(along)
             pushed, along = square + push * (2 * along + push * entries), along + push * entries
-            if high == 0:
+            if threshold == 0:
                 share, own_leverage = 1, entries
-            elif not pushed > high * high:
+            elif not pushed > threshold * threshold:
                 share = own_leverage = 0
             else:
                 inverse = 1 / sqrt(pushed)
-                share = high * inverse
+                share = threshold * inverse
                 own_leverage = entries - share * larger(entries - along * inverse * along * inverse, 0)
                 pushed = (pushed - square) * inverse * inverse
                 # Mostly the push is slight, and a series saves a second root.
                 share = larger(1 - share * (1 + pushed * (0.5 + 0.375 * pushed)), 0) if pushed < 1e-5 else (
-                    kept_share(high, square)
+                    kept_share(threshold, square)
                 )
         z[c] += group[GAIN] * share * group[ALONG + c]
         leverage[c] += group[GAIN] * own_leverage
@@ -170,7 +170,9 @@ cdef inline void run(
             leverage[c] *= inverse_n
             largest = larger(largest, leverage[c])
         state.leverages[i] = largest
-        damped_change(&problem.loss, &state.signals, K, problem.y[i], weight, z, leverage, 1, state.table + i * K)
+        damped_change(
+            &problem.loss, &state.signals, K, targets_of(&problem, i, K), weight, z, leverage, 1, state.table + i * K
+        )
         for c in range(K):
             state.table[i * K + c] += z[c]
             z[c] *= -inverse_n
@@ -256,7 +258,7 @@ cdef void sweep(const Grouped* state, int task, double share) noexcept nogil:
         for c in range(K):
             level = state.columns + j * (K + 1) + 1 + c if j < d else state.intercept + c
             shrunk = group[ALONG + c] * allowed(state, j, level[0]) if j < d else level[0]
-            if task == UNTIE:
+            if task == TO_WEIGHTS:
                 state.gradient[j * K + c] -= level[0]
                 if gain > 0:
                     state.point[j * K + c] = gain * shrunk
@@ -269,21 +271,21 @@ cdef void sweep(const Grouped* state, int task, double share) noexcept nogil:
 
 
 cdef class GroupKernel:
-    """As TiedKernel. The gains must be equal within a group. `bounds` is None, or the lower and the upper ones."""
+    """Epochs of the group lasso. Gains must be equal within a group. `bounds` is None, or lower and upper ones."""
 
     cdef Grouped state
     cdef ProblemView view
     cdef object arrays, groups, members, ridges
     cdef readonly object coef, mean_gradient, intercept, intercept_gradient, gain, table, leverages
 
-    def __init__(self, ProblemView view, numbers, bint is_joint, high, ridge, centre, bounds):
+    def __init__(self, ProblemView view, numbers, bint is_joint, threshold, ridge, centre, bounds):
         cdef const Problem* problem = &view.problem
         cdef int64_t d = problem.X.n_columns, K = problem.n_outputs, n_groups = numbers.max() + 1
         columns, point, gradient = np.zeros((d, K + 1)), np.zeros((d + 1, K)), np.zeros((d + 1, K))
         levels, scratch, touched = np.zeros(K), np.zeros(3 * K), np.zeros(n_groups, np.int64)
         self.groups, self.members = np.zeros((n_groups, ALONG + 2 * K)), np.zeros(n_groups, np.int64)
         columns[:, 0], self.members[numbers] = numbers, np.arange(d)
-        self.groups[:, HIGH], self.ridges, self.gain = high[self.members], ridge[self.members], np.zeros(d + 1)
+        self.groups[:, HIGH], self.ridges, self.gain = threshold[self.members], ridge[self.members], np.zeros(d + 1)
         self.coef, self.mean_gradient = point[:d], gradient[:d]
         self.intercept, self.intercept_gradient = point[d], gradient[d]
         self.table, self.leverages = np.zeros((problem.X.n_rows, K)), np.zeros(problem.X.n_rows)
@@ -312,5 +314,5 @@ cdef class GroupKernel:
                 sweep(&self.state, DRIFT, 1.0 / n_parts)
                 start, end = n * part // n_parts, n * (part + 1) // n_parts
                 unpolled = run_polled(loop, problem.variant, &self.state, rows, start, end, block, unpolled)
-            sweep(&self.state, UNTIE, 0)
+            sweep(&self.state, TO_WEIGHTS, 0)
         return self.state.signals.staleness / problem.X.n_rows, self.state.signals.table_travel

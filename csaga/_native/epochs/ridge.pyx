@@ -1,4 +1,4 @@
-"""The kernel of tied.pyx for a plain L2 penalty and one step, where a visit touches one number for each weight.
+"""Epochs for a plain L2 penalty and one step: the case of dual_averaging.pyx that touches one number a weight.
 
     w = base - gain * g,    gain = 1 / (1 / T + l2),    base = (1 - gain * l2) * prox_centre
 
@@ -10,7 +10,7 @@ from libc.stdint cimport int64_t
 from csaga._native.core.losses cimport Signals, damped_change
 from csaga._native.core.rows cimport PREFETCH, Row, coming_row, product_after, row_before, row_of, scatter_before
 from csaga._native.core.views cimport (
-    FETCH_AHEAD, Problem, ProblemView, doubles, integers, offset_of, row_loop, run_polled, visit, weight_of
+    FETCH_AHEAD, Problem, ProblemView, doubles, integers, offset_of, row_loop, run_polled, targets_of, visit, weight_of
 )
 from csaga._native.epochs.shrinking cimport Shrinking, note_visit, typical_margin_move
 
@@ -64,7 +64,9 @@ cdef inline void run(
         for c in range(K):
             z[c] += intercept[c]
         margin, leverage = z[0], state.squared_norms[i] * gain + intercept_gain
-        damped_change(&problem.loss, &state.signals, K, problem.y[i], weight, z, &leverage, 0, state.table + i * K)
+        damped_change(
+            &problem.loss, &state.signals, K, targets_of(&problem, i, K), weight, z, &leverage, 0, state.table + i * K
+        )
         if K == 1 and state.shrinking.slacks != NULL:
             state.shrinking.slacks[i] = note_visit(
                 &state.shrinking, &problem.loss, problem.y[i], weight, margin, leverage, z[0]

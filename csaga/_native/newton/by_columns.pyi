@@ -1,4 +1,5 @@
 from collections.abc import Callable
+from typing import Any
 
 from csaga._base.types import Array
 
@@ -19,5 +20,5 @@ class Columns:
 
 def sweep(shards: list[Columns], order: Array, point: Array, model: Array, inverse_n: float) -> tuple[int, float]: ...
 def relax(
-    columns: Columns, order: Array, table: Array, imbalance: float, inverse_n: float, overshoot: float
+    columns: Columns, order: Array, limits: Any, gradient: Array, imbalance: float, inverse_n: float, overshoot: float
 ) -> None: ...

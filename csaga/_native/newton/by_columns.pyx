@@ -35,8 +35,8 @@ cdef struct Part:
     double* scales
     const int64_t* outputs
     double* moves
-    const double* shares  # a softmax's sqrt(q / sum(q)); NULL with one output
-    double* means  # a softmax's sum of share * move, for each row
+    const double* shares  # RowHessian.shares; NULL if the outputs are not coupled
+    double* means  # the sum of share * move, for each row
     int64_t n_rows
 
 
@@ -51,7 +51,7 @@ cdef inline double slope_of(const Part* part, int64_t e) noexcept nogil:
     cdef int64_t k, i, at = part.outputs[e] * part.n_rows
     cdef double total = 0
     if part.shares == NULL:
-        return part.scales[e] * gather(column, part.moves)
+        return part.scales[e] * gather(column, part.moves + at)
     for k in range(column.count):
         i = row_at(column, k)
         total += column.values[k] * (part.moves[at + i] - part.shares[at + i] * part.means[i])
@@ -64,7 +64,7 @@ cdef inline void move(const Part* part, int64_t e, double length) noexcept nogil
     cdef double change
     length *= part.scales[e]
     if part.shares == NULL:
-        scatter(column, length, part.moves)
+        scatter(column, length, part.moves + at)
         return
     for k in range(column.count):
         i, change = row_at(column, k), length * column.values[k]
@@ -203,7 +203,7 @@ cdef class Parts:
 def sweep(list shards, order, point, model, double inverse_n):
     """Minimise the model over each coefficient of `order` in turn. The shards must hold the move from its start.
 
-    `model` has the rows of Model.table. Returns how many changed their face, and the sum of curvature * change^2.
+    `model` has the rows of Model.packed. Returns how many changed their face, and the sum of curvature * change^2.
     """
     cdef Parts parts = Parts(shards)
     cdef int64_t k, e, size = parts.size, count = len(order), flips = 0
@@ -213,7 +213,7 @@ def sweep(list shards, order, point, model, double inverse_n):
     cdef const double* gradient = start + size
     cdef const double* ridge = start + 2 * size
     cdef const double* diagonal = start + 3 * size
-    cdef const double* high = start + 4 * size
+    cdef const double* threshold = start + 4 * size
     cdef const double* lower = start + 5 * size
     cdef const double* upper = start + 6 * size
     cdef double slope, new, progress = 0
@@ -221,7 +221,7 @@ def sweep(list shards, order, point, model, double inverse_n):
         for k in range(count):
             e = which[k]
             slope = gradient[e] + parts.slope(e) * inverse_n + ridge[e] * (x[e] - start[e])
-            new = shrink(x[e] * diagonal[e] - slope, -high[e], high[e]) / diagonal[e]
+            new = shrink(x[e] * diagonal[e] - slope, -threshold[e], threshold[e]) / diagonal[e]
             new = smaller(upper[e], larger(lower[e], new))
             if new != x[e] and -INFINITY < new < INFINITY:
                 parts.move(e, new - x[e])
@@ -232,26 +232,25 @@ def sweep(list shards, order, point, model, double inverse_n):
     return flips, progress
 
 
-def relax(Columns columns not None, order, table, double imbalance, double inverse_n, double overshoot):
+def relax(Columns columns not None, order, limits, gradient, double imbalance, double inverse_n, double overshoot):
     """Move the margins along each column of `order` in turn, until minus its gradient is within its bounds.
 
-    `table` has rows for the first gradient, the two bounds, the diagonal, the gradient as the sweep met it, and the
-    column's mean over the rows and over the curvatures. A move goes `overshoot` times as far as it must, if there is
-    room between the bounds.
+    `limits` are repair.Limits, and `gradient` gets each column's as the sweep met it. A move goes `overshoot` times as
+    far as it must, if the bounds are far enough apart.
 
     `imbalance` is the intercept's gradient. A column counts as it will be once the intercept has had its turn, which
     is to say centred: otherwise a common column and the intercept would undo each other's moves.
     """
     cdef Part* part = &columns.part
-    cdef int64_t k, e, size = columns.size, count = len(order)
+    cdef int64_t k, e, count = len(order)
     cdef const int64_t* which = integers(order)
-    cdef double* first = doubles(table)
-    cdef const double* low = first + size
-    cdef const double* high = first + 2 * size
-    cdef const double* diagonal = first + 3 * size
-    cdef double* met = first + 4 * size
-    cdef const double* sums = first + 5 * size
-    cdef const double* centres = first + 6 * size
+    cdef const double* first = doubles(limits.gradient)
+    cdef const double* low = doubles(limits.low)
+    cdef const double* high = doubles(limits.high)
+    cdef const double* diagonal = doubles(limits.diagonal)
+    cdef const double* sums = doubles(limits.sums)
+    cdef const double* centres = doubles(limits.centres)
+    cdef double* met = doubles(gradient)
     cdef double excess, length
     with nogil:
         for k in range(count):

@@ -2,12 +2,12 @@
 and the loss along a few directions. `curvatures` are those of losses.pxd."""
 from libc.stdint cimport int64_t
 
-from csaga._native.core.losses cimport batch_curvatures, batch_losses
+from csaga._native.core.losses cimport apply_curvatures, batch_curvatures, batch_losses
 from csaga._native.core.rows cimport (
-    Row, column_at, larger, prefetch_after, row_of, row_product, row_scatter, streamed_row, value_at
+    Row, column_at, prefetch_after, row_of, row_product, row_scatter, streamed_row, value_at
 )
 from csaga._native.core.views cimport (
-    BATCH, Problem, ProblemView, Sum, add, batch_weights, doubles, integers, poll, row_loop
+    BATCH, Problem, ProblemView, Sum, add, batch_weights, doubles, integers, poll, row_loop, targets_of
 )
 
 import numpy as np
@@ -50,38 +50,24 @@ cdef inline double sum_of(const double* values, int64_t count) noexcept nogil:
     return total
 
 
-cdef inline int64_t largest_at(const double* values, int64_t count) noexcept nogil:
-    cdef int64_t c, best = 0
-    for c in range(1, count):
-        best = c if values[c] > values[best] else best
-    return best
-
-
 cdef inline void products(Job job, int layout, int64_t start, int64_t stop, int64_t K) noexcept nogil:
     cdef Problem problem = job.problem[0]
     cdef double single[1]
     cdef double* z = &single[0] if K == 1 else job.scratch
     cdef const double* q
-    cdef double mean, total
     cdef int64_t i, c, last = problem.X.n_columns * K
     cdef Row row
     problem.X.layout = layout
     for i in range(start, stop):
         q = job.per_row + i * K
-        total = q[0] if K == 1 else sum_of(q, K)
-        if total == 0:
+        if (q[0] if K == 1 else sum_of(q, K)) == 0:
             continue
         row = streamed_row(&problem.X, i)
         row_product(row, job.vector, K, z)
         for c in range(K):
             z[c] += job.vector[last + c]
-        if K > 1:  # measured from the likeliest class, so that the others' small shares keep their digits
-            mean = z[largest_at(q, K)]
-            for c in range(K):
-                z[c] -= mean
-        mean = dot(q, z, K) / total if K > 1 else 0
+        apply_curvatures(&problem.loss, q, z, K)
         for c in range(K):
-            z[c] = q[c] * (z[c] - mean)
             job.out[last + c] += z[c]
         row_scatter(row, job.out, K, z)
 
@@ -179,13 +165,12 @@ cdef int64_t add_along_body "add_along_body"(
 ) noexcept nogil:
     cdef Job* job = <Job*>given
     cdef const Problem* problem = job.problem
-    cdef int64_t i, a, b, c, count, size, K = problem.n_outputs, m = job.size
+    cdef int64_t i, a, b, count, size, K = problem.n_outputs, m = job.size
     cdef double* z = job.scratch
     cdef double* r = z + BATCH * K
     cdef double* q = r + BATCH * K
     cdef const double* weight
     cdef const double* move
-    cdef double mean
     while start < stop:
         count = min(stop - start, BATCH)
         size, weight = count * K, batch_weights(problem, start)
@@ -195,17 +180,15 @@ cdef int64_t add_along_body "add_along_body"(
             add_multiple(z, job.vector[a], job.directions[a] + start * K, size)
         for i in range(size):
             r[i] = z[i]
-        add(&job.total, batch_losses(&problem.loss, problem.y + start, weight, r, count, K))
-        batch_curvatures(&problem.loss, problem.y + start, weight, z, r, 0, q, count, K)
+        add(&job.total, batch_losses(&problem.loss, targets_of(problem, start, K), weight, r, count, K))
+        batch_curvatures(&problem.loss, targets_of(problem, start, K), weight, z, r, 0, q, count, K)
         for a in range(m):
             move = job.directions[a] + start * K
             job.out[m * m + a] += dot(r, move, size)
             for i in range(size):
-                z[i] = q[i] * move[i]
+                z[i] = q[i] * move[i] if K == 1 else move[i]
             for i in range(count if K > 1 else 0):
-                mean = dot(q + i * K, move + i * K, K) / larger(weight[i], 1e-300)
-                for c in range(K):
-                    z[i * K + c] -= q[i * K + c] * mean
+                apply_curvatures(&problem.loss, q + i * K, z + i * K, K)
             for b in range(a + 1):
                 job.out[a * m + b] += dot(z, job.directions[b] + start * K, size)
         start += count

@@ -40,14 +40,14 @@ cdef int64_t descend_body "descend_body"(
     cdef Sweep* job = <Sweep*>given
     cdef const double* ridge = job.model + 2 * size
     cdef const double* diagonal = job.model + 3 * size
-    cdef const double* high = job.model + 4 * size
+    cdef const double* threshold = job.model + 4 * size
     cdef const double* lower = job.model + 5 * size
     cdef const double* upper = job.model + 6 * size
     cdef int64_t e, flips = 0
     cdef double new, change
     job.progress = 0
     for e in range(size):
-        new = shrink(job.x[e] * diagonal[e] - job.slope[e], -high[e], high[e]) / diagonal[e]
+        new = shrink(job.x[e] * diagonal[e] - job.slope[e], -threshold[e], threshold[e]) / diagonal[e]
         new = smaller(upper[e], larger(lower[e], new))
         change = new - job.x[e]
         if change != 0 and change - change == 0:

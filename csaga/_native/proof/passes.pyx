@@ -1,7 +1,9 @@
 """Passes over the rows: margins, losses, the gradient, curvatures and conjugates. Each returns sums, not means."""
 from csaga._native.core.losses cimport Loss, batch_conjugates, batch_curvatures, batch_losses, clip_to_range
 from csaga._native.core.rows cimport row_of, row_product, row_scatter, scatter_before, streamed_row
-from csaga._native.core.views cimport BATCH, ProblemView, Sum, add, batch_weights, doubles, poll, weight_of
+from csaga._native.core.views cimport (
+    BATCH, ProblemView, Sum, add, batch_weights, doubles, poll, targets_of, weight_of
+)
 
 import numpy as np
 
@@ -100,7 +102,8 @@ cdef int64_t add_losses_body "add_losses_body"(
     for i in range(start * K, stop * K):
         own.derivatives[i] = own.margins[i]
     add(&own.total, batch_losses(
-        &problem.loss, problem.y + start, batch_weights(problem, start), own.derivatives + start * K, stop - start, K
+        &problem.loss, targets_of(problem, start, K), batch_weights(problem, start), own.derivatives + start * K,
+        stop - start, K,
     ))
     return stop
 
@@ -110,16 +113,17 @@ cdef int64_t add_conjugates_body "add_conjugates_body"(
 ) noexcept nogil:
     cdef Job* own = <Job*>job
     cdef const Problem* problem = own.problem
-    cdef int64_t i, K = problem.n_outputs
+    cdef int64_t i, c, K = problem.n_outputs
     cdef double shifted
     while start < stop:
         add(&own.total, batch_conjugates(
-            &problem.loss, problem.y + start, batch_weights(problem, start), own.derivatives + start * K,
-            own.margins + start, own.scale, min(stop - start, BATCH), K,
+            &problem.loss, targets_of(problem, start, K), batch_weights(problem, start), own.derivatives + start * K,
+            own.margins + start * K, own.scale, min(stop - start, BATCH), K,
         ))
         shifted = 0
         for i in range(start, min(stop, start + BATCH) if problem.offset != NULL else start):
-            shifted += own.derivatives[i] * problem.offset[i]
+            for c in range(K):
+                shifted += own.derivatives[i * K + c] * problem.offset[i]
         add(&own.total, -own.scale * shifted)
         start += BATCH
     return stop
@@ -133,7 +137,7 @@ cdef int64_t write_curvatures_body "write_curvatures_body"(
     cdef int64_t K = problem.n_outputs
     while start < stop:
         batch_curvatures(
-            &problem.loss, problem.y + start, batch_weights(problem, start), own.margins + start * K,
+            &problem.loss, targets_of(problem, start, K), batch_weights(problem, start), own.margins + start * K,
             own.derivatives + start * K, own.scale, own.out + start * K, min(stop - start, BATCH), K,
         )
         start += BATCH
@@ -275,12 +279,12 @@ cdef inline void clip_rows(const Problem* problem, const double* dual, double* o
     cdef double entry
     for i in range(problem.X.n_rows if K == 1 else 0):
         entry = dual[i]
-        clip_to_range(&loss, problem.y[i], weight_of(problem, i), &entry, 1)
+        clip_to_range(&loss, problem.y + i, weight_of(problem, i), &entry, 1)
         out[i] = entry
     for i in range(problem.X.n_rows if K > 1 else 0):
         for c in range(i * K, i * K + K):
             out[c] = dual[c]
-        clip_to_range(&loss, problem.y[i], weight_of(problem, i), out + i * K, K)
+        clip_to_range(&loss, targets_of(problem, i, K), weight_of(problem, i), out + i * K, K)
 
 
 def within_range(ProblemView view, dual, class_scales=None):
@@ -312,7 +316,7 @@ def class_flows(ProblemView view, dual):
         for i in range(problem.X.n_rows):
             for c in range(K):
                 row[c] = entries[i * K + c]
-            clip_to_range(&problem.loss, problem.y[i], weight_of(problem, i), row, K)
+            clip_to_range(&problem.loss, problem.y + i, weight_of(problem, i), row, K)
             for c in range(K):
                 flows[<int64_t>problem.y[i] * K + c] += row[c]
     return result

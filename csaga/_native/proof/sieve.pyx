@@ -86,25 +86,25 @@ def slopes(ProblemView view, dual, columns):
     return run(add_slopes, view, &job, dual, out)
 
 
-def large_pulls(slopes, scales, bint positive, double least):
-    """A pull is a slope's size, or with `positive` its opposite, times its row's scale.
+def large_scores(slopes, scales, bint positive, double least):
+    """A score is a slope's size, or with `positive` its opposite, times its row's scale.
 
-    Returns the flattened places of those that are not below `least`, the pulls there, and the largest other.
+    Returns the flattened places of those that are not below `least`, the scores there, and the largest other.
     """
     cdef int64_t j, at, count = 0, n_rows = slopes.shape[0], K = slopes.shape[1]
     places = np.empty(slopes.size, np.int64)
     cdef const double* given = doubles(slopes)
     cdef const double* scale = doubles(scales)
     cdef int64_t* kept = integers(places)
-    cdef double pull, largest_other = 0
+    cdef double score, largest_other = 0
     with nogil:
         for j in range(n_rows):
             for at in range(j * K, j * K + K):
-                pull = scale[j] * (-given[at] if positive else fabs(given[at]))
-                if not pull < least:
+                score = scale[j] * (-given[at] if positive else fabs(given[at]))
+                if not score < least:
                     kept[count] = at
                     count += 1
-                elif pull > largest_other:
-                    largest_other = pull
+                elif score > largest_other:
+                    largest_other = score
     places = places[:count].copy()
     return places, np.abs(slopes.ravel()[places]) * scales[places // K], largest_other

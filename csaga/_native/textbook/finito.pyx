@@ -7,7 +7,9 @@ Every entry is dense, so a step costs O(d) however short its row is.
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t
 
-from csaga._native.core.views cimport Problem, ProblemView, doubles, factor_of, integers, offset_of, poll, weight_of
+from csaga._native.core.views cimport (
+    Problem, ProblemView, doubles, factor_of, integers, offset_of, poll, targets_of, weight_of
+)
 from csaga._native.core.losses cimport to_derivatives
 from csaga._native.core.rows cimport Row, column_at, row_of, row_scatter, shrink, value_at
 
@@ -38,7 +40,7 @@ cdef void take_step(
         j, x = column_at(row, k), value_at(row, k)
         for c in range(K):
             z[c] += x * weight_at(&own, step, factor_of(&own, j), mean[j * K + c])
-    to_derivatives(&own.loss, own.y[i], z, K)
+    to_derivatives(&own.loss, targets_of(&own, i, K), z, K)
     if own.factor == NULL:
         for k in range(size):
             replace(entry + k, mean + k, keep * weight_at(&own, step, 1, mean[k]), inverse_n)

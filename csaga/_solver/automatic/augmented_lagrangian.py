@@ -6,22 +6,21 @@ problem's own optimum while the smoothing is still wide.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.evaluation import evaluate
-from csaga._problem.gap import Checked, better, is_left_to_rounding, retargeted, with_bound
-from csaga._problem.loss import Loss
-from csaga._problem.problem import Problem, Shard
-from csaga._problem.spread import Kept, Spread
+from csaga._model.evaluation import evaluate
+from csaga._model.losses.loss import Loss
+from csaga._model.problem import Problem, Shard
+from csaga._proof.gap import Checked, better, is_left_to_rounding, retargeted, with_bound
 from csaga._solver import settings
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.driver import Automatic, Driver, first_schedule
+from csaga._solver.automatic.relay import Relay
 from csaga._solver.monitor import Observer
-from csaga._solver.trace import Step
+from csaga._storage.sharded import Kept, Sharded
 
 
 class AugmentedLagrangian(Automatic):
@@ -44,9 +43,10 @@ class AugmentedLagrangian(Automatic):
             self._is_smoothing, gap_before = True, self._best.gap
             self._unsmoothed.release()
             driver = self._subproblem(point, dual, width)
-            observer = _SubproblemObserver(monitor, self._best, self._tol)
+            longest = settings.INNER_EPOCHS if self._tol == 0 else math.inf
+            observer = Relay(monitor, self._keep_the_best_of, longest, longest)
             solved = self._run(driver, observer)
-            point, dual, self._best = solved.at.point, solved.bound.dual or solved.at.derivatives, observer.best
+            point, dual = solved.at.point, solved.bound.dual or solved.at.derivatives
             self._history += observer.n_iter * self.problem.shape[0] * self.problem.data.n_shards
             self.is_at_rounding = solved.gap <= driver.tol or driver.is_at_rounding
             if self._tol > 0:
@@ -64,17 +64,23 @@ class AugmentedLagrangian(Automatic):
         self.epochs = driver.epochs
         return answer
 
-    def _subproblem(self, point: Array, dual: Spread | None, width: float) -> Driver:
+    def _subproblem(self, point: Array, dual: Sharded | None, width: float) -> Driver:
         problem = self.problem
         if dual is not None and self._history > max(problem.data.n_rows, settings.SHORT_HISTORY):
-            dual, self._history = dual.home.without_history(dual), 0
+            dual, self._history = problem.data.store.checkpoint(dual), 0
         width *= 2 / problem.curvature  # in the margins' units
         loss = problem.loss.smoothed(width)
-        smooth = replace(
-            problem, loss=loss, shards=problem.shards.map(_centred, loss, dual, width), known={}, is_smoothed=True
-        )
+        smooth = problem.with_shards(problem.shards.defer(_centred, loss, dual, width), loss=loss, is_smoothed=True)
         tol = max(settings.INNER_SHARE * min(self._best.gap, 1.0), self._tol / 4) if self._tol > 0 else 0.0
         return Driver(smooth, self._method, point, tol, self._schedule)
+
+    def _keep_the_best_of(self, smoothed: Checked) -> tuple[Checked, bool]:
+        """Takes a subproblem's check as one of the problem itself. Returns the best so far, and if that is final."""
+        best, problem = self._best, self._best.at.problem
+        at, bound = evaluate(problem, smoothed.at.point), smoothed.bound.on(problem)
+        at = at if at.objective <= best.objective else best.at
+        self._best = with_bound(at, better(bound, best.bound), bound.gradient)
+        return self._best, _is_final(self._best, self._tol)
 
     def check(self) -> Checked:
         return self._unsmoothed.check() if self._best is self._unsmoothed.best else self._best
@@ -99,47 +105,15 @@ class AugmentedLagrangian(Automatic):
         return self._unsmoothed.step_size
 
 
-class _SubproblemObserver(Observer):
-    """Turns each check of a subproblem into one of the problem itself, and ends the subproblem if that is proved."""
-
-    def __init__(self, monitor: Observer, best: Checked, tol: float) -> None:
-        self._monitor, self.best, self._tol = monitor, best, tol
-        self._most_iterations = settings.INNER_EPOCHS if tol == 0 else math.inf
-        self.n_iter, self._is_final = 0, False
-
-    @property
-    def is_over(self) -> bool:
-        return self._monitor.is_over or self._is_final or self.n_iter >= self._most_iterations
-
-    @property
-    def needs_check(self) -> bool:
-        return self._monitor.needs_check or self.n_iter + 1 >= self._most_iterations
-
-    def report(self, step: Step, checked: Checked | None, point: Callable[[], Array], predicted_gap: float) -> None:
-        self.n_iter += 1
-        if checked is not None:
-            self._keep_the_best_of(checked)
-        self._monitor.report(step._replace(objective=math.nan), None if checked is None else self.best, point, math.nan)
-
-    def report_check(self, checked: Checked) -> None:
-        self._keep_the_best_of(checked)
-        self._monitor.report_check(self.best)
-
-    def _keep_the_best_of(self, smoothed: Checked) -> None:
-        best, problem = self.best, self.best.at.problem
-        at, bound = evaluate(problem, smoothed.at.point), smoothed.bound.on(problem)
-        self.best = with_bound(
-            at if at.objective <= best.objective else best.at, better(bound, best.bound), bound.gradient
-        )
-        self._is_final = _is_final(self.best, self._tol)
-
-
 def _is_final(checked: Checked, tol: float) -> bool:
     return tol > 0 and (checked.gap <= tol or is_left_to_rounding(checked, tol))
 
 
 def _centred(shard: Shard, loss: Loss, dual: Array | None, width: float) -> Kept:
-    """A proximal step of the dual variables is a smoothed loss whose margins have moved by them."""
+    """A subproblem's shard.
+
+    A proximal step of the dual variables is a smoothed loss whose margins have moved by them.
+    """
     offset = shard.offset
     if dual is not None:
         offset = width * (dual / np.maximum(shard.weight_column, 1e-300))[:, 0] + (0 if offset is None else offset)

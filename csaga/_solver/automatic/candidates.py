@@ -7,23 +7,26 @@ time only: the gap always counts every weight.
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.gap import Checked
-from csaga._problem.sifting import Sifted, can_sift, sift
+from csaga._proof.gap import Checked
+from csaga._proof.sifting import Sifted, can_sift, sift
 from csaga._solver import settings
 
 
 class Candidates:
-    """A weight's *score* is its gradient over its threshold, or infinity if it is in use. Low ones are left out."""
+    """The weights that may be worth moving, ranked.
+
+    A weight's *score* is its gradient over its threshold, or infinity if it is in use. Low ones are left out.
+    """
 
     def __init__(self, best: Checked) -> None:
         at, gradient = best.at, best.dual_gradient
         self._problem = problem = at.problem
         if gradient is None:
-            gradient = sift(problem, at.derivatives, at.rows) if can_sift(problem) else at.gradient
+            gradient = sift(problem, at.derivatives, at.sparse_point) if can_sift(problem) else at.gradient
         if isinstance(gradient, Sifted):
-            self._entries = union(gradient.entries, support := at.rows.support())
+            self._entries = union(gradient.entries, support := at.sparse_point.support())
             self._scores = np.zeros(len(self._entries))
-            self._scores[np.searchsorted(self._entries, gradient.entries)] = gradient.pulls / problem.penalty.l1
+            self._scores[np.searchsorted(self._entries, gradient.entries)] = gradient.scores / problem.penalty.l1
             self._scores[np.searchsorted(self._entries, support)] = np.inf
         else:
             assert isinstance(gradient, np.ndarray)
@@ -44,9 +47,11 @@ class Candidates:
         return self._problem.penalty.together(self._entries[best], self._problem.shape)
 
     def spare_columns(self, entries: Array) -> Array:
-        """The others that noise is likeliest to push over their threshold: it grows with the root of their length."""
+        """The other columns that noise is likeliest to push over their threshold: it grows with the root of their
+        length.
+        """
         counts, n_outputs = self._problem.data.counts, self._problem.n_outputs
-        if self._problem.penalty.groups is not None:
+        if not self._problem.penalty.is_separable:
             return np.arange(0)
         distances, own = np.ones(len(counts)), union(entries // n_outputs)
         np.minimum.at(distances, self._entries // n_outputs, 1 - self._scores)
@@ -63,6 +68,9 @@ class Candidates:
 
 
 def union(*parts: Array) -> Array:
-    """As numpy.union1d, whose hash table is many times slower on numbers that are nearly in order."""
+    """The sorted union of some arrays.
+
+    That of NumPy uses a hash table, which is many times slower on numbers that are nearly in order.
+    """
     merged = np.sort(np.concatenate(parts), kind="stable")
     return merged[np.diff(merged, prepend=-1) > 0]

@@ -1,49 +1,39 @@
 """Before any fit: leave out the columns that cannot matter, and centre those that would cost digits."""
 
-from dataclasses import replace
-
 import numpy as np
-import scipy.sparse as sp
 
 from csaga._base.types import Array
-from csaga._problem.data import Block, Data
-from csaga._problem.design import NARROW_WIDTH, make_design
-from csaga._problem.orders import sampled_rows
-from csaga._problem.spread import Kept
+from csaga._matrix.design import NARROW_WIDTH
+from csaga._matrix.orders import sampled_rows
 from csaga._solver import settings
+from csaga._storage.copies import centred, may_copy_all, with_columns
+from csaga._storage.data import Data
+from csaga._storage.shard import MatrixShard
 
 
 def compact(data: Data, fit_intercept: bool, keeps_empty: bool) -> Data:
-    """For every penalty: centre the nearly constant columns, drop the empty ones, and narrow the indices.
+    """Centres the nearly constant columns, drops the empty ones, and narrows the indices.
 
     An empty column must stay if its bounds may keep its weight from zero.
     """
-    if fit_intercept and data.has_room_for_itself and (centres := data.blocks.map(_nearly_constant)):
-        data = data if centres[0] is None else _centred(data, centres[0])
+    if fit_intercept and may_copy_all(data) and (centres := data.shards.map(_nearly_constant)):
+        data = data if centres[0] is None else centred(data, centres[0]) or data
     # Where vectors of the model's size outweigh X, dropping columns saves memory, and so is no luxury.
-    is_affordable = data.has_room_for_itself or data.n_entries < settings.ENTRIES_FOR_A_COLUMN * data.width
+    is_affordable = may_copy_all(data) or data.n_entries < settings.ENTRIES_FOR_A_COLUMN * data.width
     if data.is_dense or keeps_empty or not is_affordable:
         return data
     enough = max(settings.WORTH_COPYING * data.width, (NARROW_WIDTH + 1) * (data.width > NARROW_WIDTH))
-    marks = data.blocks.map(_used_columns, enough)
+    marks = data.shards.map(_used_columns, enough)
     if np.count_nonzero(marks) >= enough:
         return data
-    return data.with_columns(np.flatnonzero(marks) if marks.any() else np.arange(1)) or data
+    return with_columns(data, np.flatnonzero(marks) if marks.any() else np.arange(1)) or data
 
 
-def _centred(data: Data, centre: Array) -> Data:
-    with data.budget.attempt():
-        blocks, n_entries = data.blocks.map(_centred_block, centre)
-        lease = data.budget.lease(data.bytes_of_copy(n_entries), blocks)
-        return replace(data, blocks=blocks, n_entries=n_entries, centre=centre, leases=(lease,))
-    return data
-
-
-def _used_columns(block: Block, enough: float) -> Array:
+def _used_columns(block: MatrixShard, enough: float) -> Array:
     return block.design.used_columns(enough)
 
 
-def _nearly_constant(block: Block) -> list[Array | None]:
+def _nearly_constant(block: MatrixShard) -> list[Array | None]:
     """Typical values of such columns, from a few rows. Any centre leaves the problem the same."""
     design = block.design
     if block.weight is not None and not block.weight.any():
@@ -67,11 +57,3 @@ def _nearly_constant(block: Block) -> list[Array | None]:
     centre = np.zeros(design.shape[1])
     centre[columns[chosen]] = middle[chosen]
     return [centre]
-
-
-def _centred_block(block: Block, centre: Array) -> tuple[Kept, int]:
-    matrix = block.design.matrix
-    if not block.design.is_dense:
-        centre = sp.csr_array(np.ones((matrix.shape[0], 1))) @ sp.csr_array(centre[None])
-    design = make_design(matrix - centre)
-    return Kept(replace(block, design=design)), design.n_entries

@@ -6,26 +6,24 @@ They are counted, never timed, so that a fit gives the same bits however busy th
 import math
 from dataclasses import dataclass
 
-from csaga._problem.data import Data
-from csaga._problem.problem import Problem
-from csaga._problem.sifting import can_sift
+from csaga._model.problem import Problem
+from csaga._proof.sifting import can_sift
+from csaga._storage.copies import most_bytes
+from csaga._storage.data import Data
 
 _SPARSE_ENTRY = 1.0  # one entry of X in one product
 _DENSE_ENTRY = 0.3
 _ROW = 10.0  # a row's loss, or its bookkeeping
 _EXPONENTIALS = 50.0  # of a visit under a log link, one at a time
 _SEARCHED_ROW = 30.0  # a round's search evaluates every row's loss a few times, however few the epoch visits
-_CLASS = 5.0  # a softmax's step, for each class beyond the row's bookkeeping
+_CLASS = 5.0  # a step, for each further output beyond the row's bookkeeping
 _COPYING = 3.0  # products
 _COEFFICIENT = 5.0  # a few passes over a vector of the model's size
 _PAIR = 1.0  # two entries of a sparse row, added to a Gram matrix
 _CACHED_WIDTH = 1200  # of a Gram matrix at which cache misses double that
 _BLAS = 0.06  # a multiply-add in a matrix product or a factorisation
 _PYTHON = 1e5  # the interpreter's share of an epoch
-_ROUND_TRIP = 2e7  # to a cluster's workers, through its scheduler
 _TRIPS_IN_A_ROUND, _TRIPS_IN_A_CHECK, _TRIPS_IN_A_STEP, _TRIPS_FOR_A_ROW = 3, 3, 6, 0.25
-_SENT = 25.0  # a number of a vector, between the client and the workers
-_DISK_ENTRY = 10.0  # an entry of X that is read from its file again, whatever is then done with it
 _LANES = 3.0  # outputs that a vector instruction handles for the price of one
 
 DENSE_ENOUGH = math.sqrt(1.5 * _BLAS / _PAIR)  # density above which BLAS builds a Gram matrix sooner
@@ -51,7 +49,7 @@ def is_tiny(problem: Problem) -> bool:
 
 
 def product(problem: Problem) -> float:
-    """One product with X."""
+    """The cost of one product with X."""
     rows, coefficients = problem.data.n_rows * _lanes(problem), problem.data.n_columns * problem.n_outputs
     return _entries(problem) + (_ROW * rows + _COEFFICIENT * coefficients) / 2
 
@@ -65,38 +63,39 @@ def _lanes(problem: Problem) -> float:
 
 
 def hessian_product(problem: Problem, share: float) -> float:
-    return 2 * share * product(problem) + _PYTHON / 2 + _distance(problem, trips=1, vectors=2, passes=1)
+    return 2 * share * product(problem) + _PYTHON / 2 + access(problem, trips=1, vectors=2, passes=1)
 
 
 def epoch(problem: Problem, share: float = 1.0, tile_share: float = 1.0) -> float:
-    """It may visit only a share of the rows, and of the tiles. A round reads them all for its search."""
+    """The cost of an epoch.
+
+    It may visit only a share of the rows, and of the tiles. A round reads them all for its search.
+    """
     visits = 0.5 + 2.5 * share
     passes = (2 + 4 * share if problem.data.needs_rounds else visits) * product(problem)
     skipped = (1 - tile_share) * visits * _entries(problem)
     row = _EXPONENTIALS * problem.loss.has_log_link + _CLASS * (problem.n_outputs - 1) * share
     row += _SEARCHED_ROW * problem.data.needs_rounds
-    distance = _distance(problem, _TRIPS_IN_A_ROUND, vectors=3, passes=3 if problem.data.needs_rounds else 1)
+    distance = access(problem, _TRIPS_IN_A_ROUND, vectors=3, passes=3 if problem.data.needs_rounds else 1)
     return passes - skipped + row * problem.data.n_rows + 1.5 * _PYTHON + distance
 
 
 def affordable_epochs(problem: Problem) -> float:
-    """On a cluster, a shard's epochs may take a third as long as the rest of the round."""
-    if problem.data.is_local:
-        return 0.0
+    """How many epochs a shard may run in a frugal round: they may take a third as long as the rest of it."""
     own = 3 * product(problem) / problem.data.n_shards  # an epoch, and as much for the round's products
-    return (own + _distance(problem, _TRIPS_IN_A_ROUND, vectors=3)) / (3 * own)
+    return (own + access(problem, _TRIPS_IN_A_ROUND, vectors=3)) / (3 * own)
 
 
 def check(whole: Problem, working: Problem) -> float:
-    """The margins on a working set, and the gradient in all the columns."""
+    """The cost of a check: the margins on a working set, and the gradient in all the columns."""
     gradient = 0.0 if working is whole and not whole.penalty.is_sparse else 2 * product(whole)
     if can_sift(whole):  # it passes over the rare columns, and makes nothing of the model's size
         gradient = 2 * _entries(whole) + _ROW * whole.data.n_rows * _lanes(whole)
-    return product(working) + gradient + 3 * _PYTHON + _distance(whole, _TRIPS_IN_A_CHECK, vectors=1, passes=1)
+    return product(working) + gradient + 3 * _PYTHON + access(whole, _TRIPS_IN_A_CHECK, vectors=1, passes=1)
 
 
 def copy(source: Problem) -> float:
-    return _COPYING * product(source) + _distance(source, trips=1, passes=1)
+    return _COPYING * product(source) + access(source, trips=1, passes=1)
 
 
 def repair(problem: Problem, n_sweeps: float = 12) -> float:
@@ -104,30 +103,34 @@ def repair(problem: Problem, n_sweeps: float = 12) -> float:
 
 
 def newton_step(whole: Problem, working: Problem, system: float) -> float:
-    distance = _distance(working, _TRIPS_IN_A_STEP, vectors=3, passes=2)
+    distance = access(working, _TRIPS_IN_A_STEP, vectors=3, passes=2)
     return system + check(whole, working) + 3 * product(working) + 5 * _PYTHON + distance
 
 
 def gram(problem: Problem, size: int, share: float = 1.0) -> float:
-    """Building and factorising the Hessian in this many coefficients, whose columns have this share of the entries."""
+    """The cost of building and factorising the Hessian in this many coefficients, whose columns have this share of the
+    entries.
+    """
     data, n_outputs = problem.data, problem.n_outputs
     if size > LARGEST_SYSTEM:
         return math.inf
     width = min(size, data.n_columns + 1)
     one = (
-        _pairs(data, data.pairs * share**2 * (1 + width / _CACHED_WIDTH), data.n_rows * width * width)
+        _pairs(data, _row_pairs(data) * share**2 * (1 + width / _CACHED_WIDTH), data.n_rows * width * width)
         + data.n_entries * _DENSE_ENTRY
         + 5 * width**2
     )
-    one += (n_outputs > 1) * 3 * _ROW * max(data.n_rows - _FEW_ROWS, 0)  # each pair of classes is a pass of its own
-    n_pairs = n_outputs * (n_outputs + 1) / 2
-    return n_pairs * one + factorisation(size) + _distance(problem, size * _TRIPS_FOR_A_ROW, passes=n_pairs)
+    one += (n_outputs > 1) * 3 * _ROW * max(data.n_rows - _FEW_ROWS, 0)  # each block is a pass of its own
+    n_pairs = problem.loss.hessian.n_blocks(n_outputs)
+    return n_pairs * one + factorisation(size) + access(problem, size * _TRIPS_FOR_A_ROW, passes=n_pairs)
 
 
 def few_rows(problem: Problem, reuses: float) -> float:
-    """Woodbury's identity, if the products of the rows serve this many steps."""
+    """The cost of a solve by Woodbury's identity, if the products of the rows serve this many steps."""
     data, size = problem.data, problem.data.n_rows * problem.n_outputs
-    if size > LARGEST_SYSTEM or not data.is_whole or not (data.is_dense or data.has_room_for(2 * data.n_entries)):
+    if size > LARGEST_SYSTEM or not data.can_visit_rows:
+        return math.inf
+    if not (data.is_dense or data.store.has_room(most_bytes(data, 2 * data.n_entries))):
         return math.inf
     pairs = 0.0 if data.is_dense else float(data.counts @ data.counts.astype(float))
     kernel = _pairs(data, pairs, data.n_columns * data.n_rows**2) + 2 * data.n_entries
@@ -139,12 +142,14 @@ def _pairs(data: Data, sparse: float, dense: float) -> float:
     return dense * _BLAS / 2 if is_dense else sparse * _PAIR / 2
 
 
-def _distance(problem: Problem, trips: float, vectors: float = 0, passes: float = 0) -> float:
-    """What it costs to get to the rows: round trips and vectors on a cluster, and passes over a file."""
-    data = problem.data
-    if not data.is_local:
-        return trips * _ROUND_TRIP + vectors * _SENT * problem.n_weights
-    return passes * _DISK_ENTRY * data.n_entries if data.is_on_disk else 0.0
+def _row_pairs(data: Data) -> float:
+    """The sum over the rows of their squared numbers of entries."""
+    return data.n_entries * data.n_columns if data.is_dense else data.statistics.sparse_pairs
+
+
+def access(problem: Problem, trips: float, vectors: float = 0, passes: float = 0) -> float:
+    """What the store charges for getting to the rows: for answers, vectors of the model's size, and passes over X."""
+    return problem.data.store.cost(trips, vectors * problem.n_weights, passes * problem.data.n_entries)
 
 
 def factorisation(size: int) -> float:

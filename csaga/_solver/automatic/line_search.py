@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from csaga._base.types import Array
+from csaga._model.evaluation import Evaluation
+from csaga._model.problem import Shard
 from csaga._native.epochs.vectors import combination
 from csaga._native.newton import by_rows
-from csaga._problem.evaluation import Evaluation
-from csaga._problem.problem import Shard
-from csaga._problem.spread import Kept, Spread
 from csaga._solver import settings
+from csaga._storage.sharded import Kept, Sharded
 
 
 class Direction(NamedTuple):
     move: Array
-    margins: Spread
+    margins: Sharded
 
 
 def search_line(start: Evaluation, direction: Direction) -> float:
@@ -32,7 +32,7 @@ def search_line(start: Evaluation, direction: Direction) -> float:
     own = penalty.nonsmooth(point.shape).take(used, start.problem.shape) if len(used) else None
     kink_start, kink_move = point.ravel()[used], move.ravel()[used]
     longest = max(
-        1.0, 0.99 * min(settings.LONGEST_SEARCH, math.inf if own is None else own.room(kink_start, kink_move))
+        1.0, 0.99 * min(settings.LONGEST_SEARCH, math.inf if own is None else own.length_to_kink(kink_start, kink_move))
     )
 
     def nonsmooth(length: float) -> float:
@@ -65,7 +65,7 @@ def search_line(start: Evaluation, direction: Direction) -> float:
     return low
 
 
-def search_subspace(start: Evaluation, directions: Sequence[Direction]) -> Array:
+def search_subspace(start: Evaluation, directions: Sequence[Direction], close_enough: float) -> Array:
     """Lengths near the best ones, by Newton's method."""
     moves = [direction.move for direction in directions]
     slope, curvature = start.problem.penalty.quadratic(start.point, moves)
@@ -88,7 +88,6 @@ def search_subspace(start: Evaluation, directions: Sequence[Direction]) -> Array
         np.fill_diagonal(scaled, 1 + 1e-10)
         step = -scale * np.linalg.solve(scaled, scale * gradient)
         promised = -float(gradient @ step)
-        close_enough = settings.CLOSE_ENOUGH if start.problem.data.is_local else settings.CLOSE_ENOUGH_ON_A_CLUSTER
         if start.problem.loss.is_quadratic or promised <= 2 * close_enough * (start.loss - value):
             return lengths + step
     return lengths
@@ -105,7 +104,7 @@ def between(first: Array, second: Array, share: float) -> Kept:
 def combined(directions: Sequence[Direction], lengths: Array) -> Direction:
     first, *others = (direction.margins for direction in directions)
     move = combination(lengths, [direction.move for direction in directions])
-    return Direction(move, first.map(_combined_margins, lengths, *others))
+    return Direction(move, first.defer(_combined_margins, lengths, *others))
 
 
 def _combined_margins(first: Array, lengths: Array, *others: Array) -> Kept:

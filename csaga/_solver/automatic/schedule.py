@@ -62,7 +62,10 @@ class Turn:
 
 
 class Schedule:
-    """Outlives a problem: what it has learnt serves the next alpha of a path, or the next subproblem."""
+    """Decides which phase runs.
+
+    It outlives a problem: what it has learnt serves the next alpha of a path, or the next subproblem.
+    """
 
     def __init__(self, phase: Phase = Phase.EPOCHS, reason: Reason = Reason.START) -> None:
         self.meter, self.turn = Meter(), Turn(phase, reason, 0.0, 0.0, 0.0)
@@ -110,7 +113,7 @@ class Schedule:
         return Reason.TRIAL if forecast.epoch_trial <= settings.STAKE * done else None
 
     def _rate(self, forecast: Forecast) -> float | None:
-        """Of the phase whose turn it is. Checks measure it, unless the epochs have a more recent figure."""
+        """The rate of the phase whose turn it is. Checks measure it, unless the epochs have a more recent figure."""
         turn = self.turn
         if turn.phase is Phase.EPOCHS and (forecast.epoch_rate or turn.n_iterations < settings.TURN):
             return forecast.epoch_rate or self._rates[turn.phase]
@@ -137,7 +140,7 @@ class Schedule:
         self.turn = Turn(phase, reason, began=now, lap_began=now, lap_ends=now + length)
 
     def start_lap(self, forecast: Forecast) -> None:
-        """Laps double, since conjugate gradients gain most when they are not cut short."""
+        """Begins the next lap. Laps double, since conjugate gradients gain most when they are not cut short."""
         turn, newton, now = self.turn, forecast.newton, self.meter.work
         last = now - turn.lap_began
         turn.earlier_work, turn.progress = (turn.earlier_work + last) / 2, turn.progress / 2
@@ -145,7 +148,7 @@ class Schedule:
         turn.lap_began, turn.lap_ends = now, now + max(length, newton.trial)
 
     def begin_fit(self) -> None:
-        """For the next alpha, at which the cheaper phase may be the other."""
+        """Begins the next alpha, at which the cheaper phase may be the other."""
         self.turn.lap_ends, self._n_iterations, self._stretch = self.meter.work, 0, 1.0
 
 

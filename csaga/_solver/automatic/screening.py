@@ -10,10 +10,11 @@ import math
 import numpy as np
 
 from csaga._base.types import Array
+from csaga._model.problem import Problem, Shard
 from csaga._native.proof import sieve
-from csaga._problem.problem import Problem, Shard
-from csaga._problem.spread import divisible
 from csaga._solver import settings
+from csaga._storage.copies import may_copy_all
+from csaga._storage.sharded import divisible
 
 
 def screened(problem: Problem, least_l1: float) -> Problem:
@@ -21,7 +22,7 @@ def screened(problem: Problem, least_l1: float) -> Problem:
     data, penalty, steepest = problem.data, problem.penalty, max(-problem.loss.low, problem.loss.high)
     if not (least_l1 > 0 and steepest < math.inf and penalty.is_elastic_net) or data.is_dense:
         return problem
-    if not data.has_room_for_itself:
+    if not may_copy_all(data):
         return problem
     ceilings = steepest * problem.shards.map(_absolute_sums) / data.n_rows
     columns = np.flatnonzero(ceilings * (1 + 1e-9) >= least_l1 * penalty.factors(data.n_columns)[:-1, 0])

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.evaluation import evaluate, evaluate_cold, null_loss
-from csaga._problem.losses import make_loss
-from csaga._problem.problem import Problem, Shard
-from csaga._problem.spread import Kept
+from csaga._model.evaluation import evaluate, evaluate_cold, null_loss
+from csaga._model.losses.by_name import make_loss
+from csaga._model.problem import Problem, Shard
 from csaga._solver import settings
 from csaga._solver.automatic.driver import Driver
 from csaga._solver.monitor import Monitor
+from csaga._storage.sharded import Kept
 
 
 def finite_start(problem: Problem, given: Array | None) -> Array | None:
@@ -20,8 +20,8 @@ def finite_start(problem: Problem, given: Array | None) -> Array | None:
     first = evaluate_cold(problem) if given is None else evaluate(problem, given)
     if first.loss <= settings.EXPLODED_LOSS * null_loss(problem):
         return given
-    squares = replace(problem, shards=problem.shards.map(_aiming_at_zero), loss=make_loss("squared_error"), known={})
-    squares = replace(squares, totals=np.zeros(2))
+    shards = problem.shards.defer(_aiming_at_zero)
+    squares = problem.with_shards(shards, loss=make_loss("squared_error"), totals=np.zeros(2))
     cancelling = Driver(squares, "auto", None, settings.START_TOL).run(Monitor(squares, settings.MOST_START_STEPS))
     found = evaluate(problem, cancelling.at.point + problem.null_point())
     if not (found.objective < math.inf or first.objective < math.inf):

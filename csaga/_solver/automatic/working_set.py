@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from csaga._base.types import Array, cached
-from csaga._native.epochs.tied import TILE_SIZE
-from csaga._problem.evaluation import Evaluation
-from csaga._problem.free_columns import redundant_columns
-from csaga._problem.gap import Checked
-from csaga._problem.points import Rows
-from csaga._problem.problem import Problem
+from csaga._model.evaluation import Evaluation
+from csaga._model.points import SparsePoint
+from csaga._model.problem import Problem
+from csaga._native.epochs.dual_averaging import TILE_SIZE
+from csaga._proof.free_columns import redundant_columns
+from csaga._proof.gap import Checked
 from csaga._solver import settings
 from csaga._solver.automatic.candidates import Candidates, union
+from csaga._solver.automatic.epochs.kernels import has_tiles
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,14 @@ class WorkingSet:
     places: Array | None = None  # the rows of a whole point that `problem` has; None for all
     movable: Array | None = None  # marks coefficients of `problem`; None for all
     lacks_room: bool = False  # for a smaller copy, so that `problem` has many columns too many
-    tiles: Array | None = None  # marks those that epochs move, as in tied.pyx; None for all
+    tiles: Array | None = None  # marks those that epochs move, as in dual_averaging.pyx; None for all
+    known_entries: Array | None = None  # from the last alpha, by which a Hessian knows that it still serves
 
     @cached
     def entries(self) -> Array:
         """Where the movable coefficients and intercepts are in a flattened point, output by output."""
+        if self.known_entries is not None:
+            return self.known_entries
         marks = np.ones(self.problem.shape, bool)
         marks[:-1], marks[-1] = True if self.movable is None else self.movable, self.problem.penalty.fit_intercept
         marks[self._redundant] = False
@@ -38,20 +42,23 @@ class WorkingSet:
 
     @cached
     def _redundant(self) -> Array:
-        """Newton steps hold these still. Rounding would send a model far along a direction that no row feels."""
+        """The free columns that others can stand in for.
+
+        Newton steps hold these still. Rounding would send a model far along a direction that no row feels.
+        """
         columns = redundant_columns(self.whole)
         return columns if self.places is None else np.flatnonzero(np.isin(self.places, columns))
 
     @property
     def size(self) -> int:
-        """Of `entries`, which a wide fit that only asks a price need never make."""
+        """The length of `entries`, which a wide fit that only asks a price need never make."""
         if self.movable is not None:
             return len(self.entries)
         return self.problem.n_weights
 
     @cached
     def share(self) -> float:
-        """Of the copy's entries, in the columns that may move."""
+        """The share of the copy's entries that lie in the columns that may move."""
         data = self.problem.data
         return (
             1.0 if self.movable is None else float(data.counts[self.movable.any(axis=1)].sum() / max(data.n_entries, 1))
@@ -59,7 +66,7 @@ class WorkingSet:
 
     @cached
     def n_entries_by_weight(self) -> int:
-        """Of X, counting a column once for each of its movable coefficients."""
+        """The entries of X, counting a column once for each of its movable coefficients."""
         data = self.problem.data
         if self.movable is None:
             return data.n_entries * self.problem.n_outputs
@@ -67,7 +74,7 @@ class WorkingSet:
 
     @cached
     def tile_share(self) -> float:
-        """Of an epoch's work on all the outputs of the copy."""
+        """The tiles' share of an epoch's work on all the outputs of the copy."""
         return 1.0 if self.tiles is None else _tile_share(self.problem, self.tiles)
 
     def holds(self, entries: Array) -> Array:
@@ -80,16 +87,13 @@ class WorkingSet:
         return is_held
 
     def retargeted(self, whole: Problem) -> "WorkingSet":
-        """For the same data and another alpha."""
+        """This working set for the same data and another alpha."""
         if not whole.penalty.is_sparse and self.movable is not None:
             return WorkingSet(whole, whole)
         penalty = self.problem.penalty.as_strong_as(whole.penalty)
-        other = replace(
-            self, whole=whole, problem=whole if self.places is None else replace(self.problem, penalty=penalty)
-        )
-        if whole.penalty.alpha > 0:  # otherwise more columns are free
-            vars(other)["entries"] = self.entries
-        return other
+        problem = whole if self.places is None else replace(self.problem, penalty=penalty)
+        entries = self.entries if whole.penalty.alpha > 0 else None  # otherwise more columns are free
+        return replace(self, whole=whole, problem=problem, known_entries=entries)
 
     def sources_in(self, old: "WorkingSet") -> Array:
         """For each of the entries of one output, its number among those of `old`, or -1."""
@@ -105,14 +109,17 @@ class WorkingSet:
         if self.places is None:
             return outer
         gradient = None if outer.known_gradient is None else outer.known_gradient[self.places]
-        return outer.on(self.problem, Rows(outer.rows.at(self.places)), gradient)
+        return outer.on(self.problem, SparsePoint(outer.sparse_point.at(self.places)), gradient)
 
     def expand(self, inner: Evaluation) -> Evaluation:
-        return inner if self.places is None else inner.on(self.whole, Rows(inner.point, self.places))
+        return inner if self.places is None else inner.on(self.whole, SparsePoint(inner.point, self.places))
 
 
 def select_for_newton(old: WorkingSet, best: Checked) -> WorkingSet:
-    """Returns `old` if it serves. A column that is copied but not moved costs a step little, and may save a copy."""
+    """The working set of the next Newton step, which is `old` if it serves.
+
+    A column that is copied but not moved costs a step little, and may save a copy.
+    """
     candidates, n_outputs = Candidates(best), old.whole.n_outputs
     wanted = candidates.wanted(settings.SMALLEST_SET)
     if _serves(old, *np.divmod(wanted[candidates.are_needed(wanted)], n_outputs), len(wanted)):
@@ -130,7 +137,10 @@ class Wanted(NamedTuple):
 
 
 def wanted_by_epochs(old: WorkingSet, best: Checked) -> Wanted:
-    """Epochs move all that it holds, so it is made anew only for a weight that must move."""
+    """What the epochs' working set should hold.
+
+    Epochs move all that it holds, so it is made anew only for a weight that must move.
+    """
     candidates = Candidates(best)
     wanted = candidates.wanted(max(settings.SMALLEST_SET, settings.FIRST_SET_SHARE * old.whole.data.n_rows))
     spare = candidates.spare_columns(wanted)
@@ -144,7 +154,7 @@ def select_for_epochs(old: WorkingSet, wanted: Wanted) -> WorkingSet:
 
 
 def _positions(old: WorkingSet, columns: Array) -> Array | None:
-    """Of some columns in the old copy, if it has them all."""
+    """The positions of some columns in the old copy, if it has them all."""
     if old.places is None:
         return columns
     positions = np.searchsorted(old.places, columns)
@@ -187,8 +197,8 @@ def _holding(old: WorkingSet, entries: Array, spare: Array) -> WorkingSet:
 
 
 def _tiles(old: WorkingSet, problem: Problem, movable: Array) -> Array | None:
-    """Those of `old` if they serve."""
-    if not problem.penalty.has_tiles(problem.n_outputs):
+    """The tiles that epochs should hold: those of `old` if they serve."""
+    if not has_tiles(problem):
         return None
     tiles = np.logical_or.reduceat(movable, np.arange(0, problem.n_outputs, TILE_SIZE), axis=1)
     share = _tile_share(problem, tiles)

@@ -8,19 +8,22 @@ only their rows stiffer, and saves up to two thirds of the epochs.
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.points import Rows
+from csaga._model.points import SparsePoint
 from csaga._solver import settings
 from csaga._solver.automatic.working_set import WorkingSet
 
 
 class Boosts:
-    """`factors` multiply the steps of a working set's coefficients. They start as those of an `earlier` set ended."""
+    """A longer step for each weight.
 
-    _rows: Rows
+    `factors` multiply the steps of a working set's coefficients. They start as those of an `earlier` set ended.
+    """
+
+    _factors: SparsePoint
 
     def __init__(self, working: WorkingSet, earlier: "Boosts | None") -> None:
-        factors = np.ones(working.problem.shape) if earlier is None else earlier._rows.at(working.places, fill=1.0)
-        self._rows, self.factors = Rows(factors, working.places), factors[:-1]
+        factors = np.ones(working.problem.shape) if earlier is None else earlier._factors.at(working.places, fill=1.0)
+        self._factors, self.factors = SparsePoint(factors, working.places), factors[:-1]
         self._last_move: Array | None = None
         self._steady_epochs = np.zeros(self.factors.shape, np.int8)
 
@@ -28,7 +31,7 @@ class Boosts:
         self.factors[:] = 1
 
     def follow(self, move: Array) -> None:
-        """After each epoch."""
+        """Adapts the factors to an epoch's move."""
         last, self._last_move = self._last_move, move
         if last is None:
             return

@@ -6,27 +6,30 @@ from typing import Any
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._native.epochs.tied import TILE_SIZE
-from csaga._problem.problem import Shard
+from csaga._model.problem import Shard
+from csaga._native.epochs.dual_averaging import TILE_SIZE
 from csaga._solver import settings
 from csaga._solver.automatic.epochs.boosts import Boosts
+from csaga._solver.automatic.epochs.kernels import column_kernel, has_tiles
 from csaga._solver.automatic.epochs.step_sizes import Steps, n_drifts
 from csaga._solver.automatic.working_set import WorkingSet
 
 
 class ColumnSteps(Steps):
-    """A column far larger or smaller than the typical entry gets a step in inverse proportion to its curvature.
+    """A step for each column.
 
-    With L2 the rest share one: unequal steps would excite the directions that only the penalty holds. L1 holds those
-    at zero, so there a column's step also falls with the root of its frequency.
+    A column far larger or smaller than the typical entry gets a step in inverse proportion to its curvature.
+
+    With L2 the rest share one: unequal steps would excite the directions that only the penalty holds. L1 holds those at
+    zero, so there a column's step also falls with the root of its frequency.
     """
 
     has_exact_gradient = False
 
     def __init__(self, working: WorkingSet, earlier: Boosts | None) -> None:
         super().__init__(problem := working.problem)
-        penalty, statistics = problem.penalty, problem.data.statistics(problem.penalty.fit_intercept)
-        self.centre, self.name = statistics.centre, "column-saga" if penalty.groups is None else "group-saga"
+        penalty, statistics = problem.penalty, problem.data.statistics.columns(problem.penalty.fit_intercept)
+        self.centre, self.name = statistics.centre, "column-saga" if penalty.is_separable else "group-saga"
         self._is_gradual = problem.data.needs_rounds
         self._n_parts = n_drifts(problem)
         self._l2 = penalty.ridge(problem.data.n_columns)[:-1]
@@ -47,10 +50,10 @@ class ColumnSteps(Steps):
         self._total_share = float((own @ (may_move / self._stiffness)).max())
         self.smoothness = self._typical * self._total_share
         self._tiles = working.tiles
-        if self._tiles is None and penalty.has_tiles(problem.n_outputs):
+        if self._tiles is None and has_tiles(problem):
             self._tiles = np.ones((problem.data.n_columns, math.ceil(problem.n_outputs / TILE_SIZE)), bool)
         # A round's search already stretches what is steady.
-        if penalty.is_sparse and penalty.groups is None and not problem.data.needs_rounds:
+        if penalty.is_sparse and penalty.is_separable and not problem.data.needs_rounds:
             self.boosts = Boosts(working, earlier)
 
     def suggested(self) -> float:
@@ -64,7 +67,7 @@ class ColumnSteps(Steps):
         )
 
     def new_kernel(self, shard: Shard) -> Any:
-        return self._penalty.new_kernel(shard, self.centre, self._is_gradual, self._tiles)
+        return column_kernel(shard, self._penalty, self.centre, self._is_gradual, self._tiles)
 
     def load(self, kernel: Any, point: Array, table: Array | None = None, gradient: Array | None = None) -> None:
         super().load(kernel, point, table, gradient)

@@ -4,10 +4,10 @@ import math
 from abc import ABC, abstractmethod
 
 from csaga._base.types import Array
-from csaga._problem.evaluation import Evaluation
-from csaga._problem.gap import Guess
-from csaga._problem.spread import Spread
+from csaga._model.evaluation import Evaluation
+from csaga._proof.gap import Guess
 from csaga._solver.automatic.epochs.step_sizes import Steps
+from csaga._storage.sharded import Sharded
 
 
 class Descent(ABC):
@@ -23,7 +23,7 @@ class Descent(ABC):
 
     @property
     def name(self) -> str:
-        """For the trace."""
+        """The method's name, for the trace."""
         return self.steps.name
 
     @abstractmethod
@@ -38,5 +38,5 @@ class Descent(ABC):
         """Makes a pass for the objective. Returns the best point, and the table as a guess at its dual point."""
 
     @abstractmethod
-    def table(self) -> tuple[Spread, Array] | None:
-        """With its mean gradient, as the kernel has summed it."""
+    def table(self) -> tuple[Sharded, Array] | None:
+        """The table, with its mean gradient, as the kernel has summed it."""

@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from csaga._base.types import Array
+from csaga._model.evaluation import Evaluation, evaluate
+from csaga._model.problem import Problem
 from csaga._native.core.views import ProblemView, aligned_zeros
 from csaga._native.epochs import panel
 from csaga._native.epochs.between_epochs import due_rows, renew_slacks
-from csaga._problem.certificate import Bound, balanced, loss_conjugate
-from csaga._problem.evaluation import Evaluation, evaluate
-from csaga._problem.gap import Checked, check, with_bound
-from csaga._problem.problem import Problem
-from csaga._problem.spread import Spread
+from csaga._proof.certificate import Bound, balanced, loss_conjugate
+from csaga._proof.gap import Checked, check, with_bound
 from csaga._solver import settings
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.epochs.choose_steps import make_steps
@@ -23,6 +22,7 @@ from csaga._solver.automatic.epochs.random_order import adapted
 from csaga._solver.automatic.epochs.shared_steps import RidgeStep
 from csaga._solver.automatic.epochs.shrinking import PanelShrinking, longest_wait
 from csaga._solver.automatic.working_set import WorkingSet
+from csaga._storage.sharded import Sharded
 
 N_LANES = panel.N_LANES
 
@@ -39,15 +39,20 @@ def suits_panel(problem: Problem, tol: float) -> bool:
     is_worthwhile = (
         data.n_entries >= settings.PANEL_LEAST_ENTRIES and newton > settings.TYPICAL_PANEL_EPOCHS * costs.epoch(problem)
     )
-    return is_worthwhile and not isinstance(make_steps(WorkingSet(problem, problem), "auto"), ColumnSteps)
+    return is_worthwhile and not isinstance(make_steps(WorkingSet(problem, problem)), ColumnSteps)
 
 
 class Panel:
-    """The problems share their matrix, loss and penalty. The tables stay from one alpha to the next."""
+    """Up to eight outputs, which one epoch serves together.
+
+    The problems share their matrix, loss and penalty. The tables stay from one alpha to the next.
+    """
+
+    starts: Sequence[Checked | None]
 
     def __init__(self, problems: Sequence[Problem], starts: Sequence[Array | None]) -> None:
         first, count, n_rows = problems[0], len(problems), problems[0].data.n_rows
-        self._shard = replace(first.shard, weight=None, n_outputs=N_LANES)
+        self._shard = replace(first.shard, weight=None, loss=replace(first.loss, n_outputs=N_LANES))
         self._weights, self._bases = (_lanes_of_zeros(first.shape[0], np.float32) for _ in range(2))
         self._records = np.zeros((n_rows, 3, N_LANES), np.float32)
         self._records[:, 1, :count] = np.transpose([problem.shard.y for problem in problems])
@@ -64,15 +69,14 @@ class Panel:
                 self._weights[-1, lane] = problem.loss.null_intercept(problem.totals)[0] * problem.penalty.fit_intercept
             else:
                 self._weights[:, lane] = start[:, 0]
-        self.first_gaps, self.first_objectives = [1.0] * count, [math.inf] * count
         if any(start is not None for start in starts):
             self._fill_tables()
 
     def _fill_tables(self) -> None:
-        """At the weights that were given."""
+        """Fills the tables at the weights that were given."""
         lanes, tables = range(len(self._problems)), np.zeros((N_LANES, len(self._records)))
         found, gradients = self._evaluated(lanes), _lanes_of_zeros(len(self._weights), np.float64)
-        tables[: len(found)] = [each.derivatives.parts[0][:, 0] for each in found]
+        tables[: len(found)] = [each.derivatives.whole[:, 0] for each in found]
         panel.add_gradients(self._view, tables, gradients)
         self._records[:, 0] = tables.T
         gradients[-1] = self._sums = tables.sum(axis=1)
@@ -81,12 +85,12 @@ class Panel:
         self._bases[:] = self._weights + self._gain * gradients
         for lane, each in enumerate(found):
             each.known_gradient = gradients[:, lane, None].copy()
-        self.first_gaps = [check(each).gap for each in found]
-        self.first_objectives = [each.objective for each in found]
+        self.starts = [check(each) for each in found]
 
     def retarget(self, problems: Sequence[Problem]) -> None:
         self._problems, self._steps, self._table_travel = problems, RidgeStep(problems[0]), None
         self._view, self._margin_move = ProblemView(self._shard, problems[0].penalty), math.inf
+        self.starts = [None] * len(problems)  # checks of the points that it was given, if any
         self._curvatures = [problem.loss.null_curvature(problem.totals) for problem in problems]
 
     @property
@@ -115,14 +119,20 @@ class Panel:
         return staleness / len(self._records)
 
     def _rare_rows(self) -> Array:
-        """Those of a rare class decide which others matter, so a cold start visits them first. It saves a sixth."""
+        """The rows of rare classes.
+
+        They decide which others matter, so a cold start visits them first. It saves a sixth.
+        """
         classes = [np.flatnonzero(each.shard.y > 0) for each in self._problems if each.loss.is_classification]
         return np.concatenate(
             [np.arange(0), *(rows for rows in classes if len(rows) < settings.RARE_CLASS * len(self._records))]
         )
 
     def _move_prox_centres(self, lanes: Sequence[int]) -> None:
-        """The jump that this causes measures the last epoch's travel, to which the step after this one adapts."""
+        """Moves the prox centres to the weights.
+
+        The jump that this causes measures the last epoch's travel, to which the step after this one adapts.
+        """
         steps, gains = self._steps, self._intercept_gains
         # A rare class's first entries are large, and must not meet the gain that its small curvature allows.
         gains[: len(self._problems)] = [
@@ -153,23 +163,23 @@ class Panel:
         return self._shrinking is not None and self._shrinking.is_settling
 
     def check(self, lanes: Sequence[int]) -> list[Checked]:
-        """In double precision, with each lane's table as its dual point."""
+        """Checks these lanes in double precision, with each lane's table as its dual point."""
         n_rows, gradients = len(self._records), _lanes_of_zeros(len(self._weights), np.float64)
         tables, duals = panel.by_lanes(self._records, n_rows, 3), np.zeros((N_LANES, n_rows))
         for lane in lanes:
-            duals[lane] = balanced(self._problems[lane], self._spread(tables[lane])).parts[0][:, 0]
+            duals[lane] = balanced(self._problems[lane], self._sharded(tables[lane])).whole[:, 0]
         panel.add_gradients(self._view, duals, gradients)
         found, checked = self._evaluated(lanes), []
         squares = np.einsum("jc,jc->c", gradients[:-1], gradients[:-1]) / n_rows**2
         for lane, each in zip(lanes, found, strict=True):
             conjugate = squares[lane] / (2 * each.problem.penalty.l2)
-            bound = -loss_conjugate(each.problem, self._spread(duals[lane])) - conjugate
+            bound = -loss_conjugate(each.problem, self._sharded(duals[lane])) - conjugate
             checked.append(with_bound(each, Bound(bound if bound > 0 else 0.0)))
         if self._shrinking is not None:
             slacks, own = self._shrinking.slacks, np.empty(n_rows)
             slacks[:] = math.inf
             for lane, each in zip(lanes, found, strict=True):
-                renew_slacks(each.problem.shard.view, each.margins.parts[0], tables[lane], own)
+                renew_slacks(each.problem.shard.view, each.margins.whole, tables[lane], own)
                 np.minimum(slacks, own, out=slacks)
         return checked
 
@@ -179,12 +189,12 @@ class Panel:
         for lane in lanes:
             if (weight := self._problems[lane].shard.weight) is not None:
                 margins[lane] *= weight > 0
-        return [evaluate(self._problems[k], points[k, :, None], margins=self._spread(margins[k])) for k in lanes]
+        return [evaluate(self._problems[k], points[k, :, None], margins=self._sharded(margins[k])) for k in lanes]
 
-    def _spread(self, per_row: Array) -> Spread:
-        return Spread(self._problems[0].shards.home, [per_row[:, None]])
+    def _sharded(self, per_row: Array) -> Sharded:
+        return self._problems[0].shards.like(per_row[:, None])
 
 
 def _lanes_of_zeros(count: int, dtype: type) -> Array:
-    """So that no column's lanes straddle two cache lines."""
+    """Zeros, aligned so that no column's lanes straddle two cache lines."""
     return aligned_zeros(count * N_LANES, dtype).reshape(count, N_LANES)

@@ -5,21 +5,24 @@ import math
 import numpy as np
 
 from csaga._base.types import Array, cached
+from csaga._matrix.quantiles import typical_size
+from csaga._model.evaluation import NOISE, Evaluation, evaluate, null_loss
 from csaga._native.epochs.between_epochs import activities, due_rows, renew_slacks, travel_from
-from csaga._problem.certificate import can_use_gradient
-from csaga._problem.columns import typical_size
-from csaga._problem.evaluation import NOISE, Evaluation, evaluate, null_loss
-from csaga._problem.gap import Guess
-from csaga._problem.spread import Spread
+from csaga._proof.certificate import can_use_gradient
+from csaga._proof.gap import Guess
 from csaga._solver import settings
 from csaga._solver.automatic.epochs.column_steps import ColumnSteps
 from csaga._solver.automatic.epochs.descent import Descent
 from csaga._solver.automatic.epochs.shrinking import longest_wait
 from csaga._solver.automatic.epochs.step_sizes import Steps
+from csaga._storage.sharded import Sharded
 
 
 def adapted(step_factor: float, travel_ratio: float) -> float:
-    """Short steps hold the point back and long steps the table. The best step moves both equally far."""
+    """The step's next factor.
+
+    Short steps hold the point back and long steps the table. The best step moves both equally far.
+    """
     change = min(max(travel_ratio**settings.ADAPTATION_POWER, 1 / settings.MOST_ADAPTATION), settings.MOST_ADAPTATION)
     return min(max(step_factor * change, settings.STEP_FACTORS[0]), settings.STEP_FACTORS[1])
 
@@ -27,11 +30,11 @@ def adapted(step_factor: float, travel_ratio: float) -> float:
 class RandomOrder(Descent):
     """Plain epochs, with the step adapted between them. The table doubles as the certificate's dual point."""
 
-    def __init__(self, start: Evaluation, steps: Steps, step_factor: float, table: Spread | None) -> None:
+    def __init__(self, start: Evaluation, steps: Steps, step_factor: float, table: Sharded | None) -> None:
         super().__init__(start, steps, step_factor)
         self._shard = self.problem.shard
         self._kernel = steps.new_kernel(self._shard)
-        self._table = Spread(self.problem.shards.home, [self._kernel.table])  # each epoch overwrites it
+        self._table = self.problem.shards.like(self._kernel.table)  # each epoch overwrites it
         self._slacks: Array | None = getattr(self._kernel, "slacks", None)
         self._largest_factor = math.inf
         # At a kink the table never settles, which is no reason for shorter steps.
@@ -41,13 +44,13 @@ class RandomOrder(Descent):
         self._first_objective = max(start.objective, null_loss(self.problem))
         self._restart(table)
 
-    def _restart(self, table: Spread | None) -> None:
-        best, point = self._best, self._best.rows.at(None)  # a null point is not kept whole
+    def _restart(self, table: Sharded | None) -> None:
+        best, point = self._best, self._best.sparse_point.at(None)  # a null point is not kept whole
         if table is None:
             self.steps.load(self._kernel, point)
         else:
             gradient = best.gradient if table is best.derivatives else self.problem.mean_gradient(table)
-            self.steps.load(self._kernel, point, table.parts[0], gradient)
+            self.steps.load(self._kernel, point, table.whole, gradient)
         self._last_coef = point[:-1].copy() if self.steps.adapts else None
         if self._slacks is not None:
             self._slacks[:] = 0
@@ -56,7 +59,7 @@ class RandomOrder(Descent):
     def point(self) -> Array:
         return self.steps.point_of(self._kernel)
 
-    def table(self) -> tuple[Spread, Array]:
+    def table(self) -> tuple[Sharded, Array]:
         return self._table, self.steps.gradient_of(self._kernel)
 
     def epoch(self, number: int) -> int:
@@ -93,7 +96,10 @@ class RandomOrder(Descent):
             self.step_factor = min(max(wanted, self._least_factor), self._largest_factor)
 
     def _due_rows(self, number: int) -> Array | None:
-        """See shrinking.py. It starts once the table has settled, except for rows of weight 0."""
+        """The rows that are due, or None for all: see shrinking.py.
+
+        It starts once the table has settled, except for rows of weight 0.
+        """
         longest = longest_wait(self.problem, self.steps)
         is_short = self.steps.relative < settings.LEAST_STEP_TO_WAIT and self.problem.loss.is_smooth
         is_short &= self.steps.boosts is None
@@ -118,11 +124,11 @@ class RandomOrder(Descent):
         return sizes + self.problem.penalty.fit_intercept * settings.INTERCEPT_SHARE * typical
 
     def measure(self) -> tuple[Evaluation, Guess]:
-        """If the epochs have blown up, they go back to the best point with a shorter step."""
+        """Evaluates the point. If the epochs have blown up, they go back to the best point with a shorter step."""
         if not self._is_evaluated:
             now, self._is_evaluated = evaluate(self.problem, self.point()), True
             if self._slacks is not None:
-                renew_slacks(self._shard.view, now.margins.parts[0], self._kernel.table, self._slacks)
+                renew_slacks(self._shard.view, now.margins.whole, self._kernel.table, self._slacks)
             ceiling = 2 * (self._best.objective if self.problem.loss.is_smooth else self._first_objective)
             if now.objective <= self._best.objective * (1 + NOISE):
                 self._best = now

@@ -20,7 +20,7 @@ class Rate:
 
     @property
     def recent(self) -> float | None:
-        """Over the last third of the epochs. It is never zero, since a few noisy signals prove no stall."""
+        """The rate over the last third of the epochs. It is never zero, since a few noisy signals prove no stall."""
         signals = self._signals
         if len(signals) < 3:
             return None

@@ -7,20 +7,21 @@ import numpy as np
 
 from csaga._base.types import Array
 from csaga._kernels import LaggedKernel
+from csaga._model.problem import Problem, Shard
 from csaga._native.core.views import ProblemView
 from csaga._native.epochs.ridge import RidgeKernel
-from csaga._problem.problem import Problem, Shard
 from csaga._solver import settings
 from csaga._solver.automatic.epochs.step_sizes import Steps, n_drifts
 
 
 class SharedStep(Steps):
-    """For the lagged kernel, which serves rounds and SAGA's explicit step."""
+    """The step of the paper's lagged kernel, which serves rounds."""
 
-    def __init__(self, problem: Problem, is_implicit: bool = True) -> None:
+    name, may_skip_rows = "point-saga", True
+
+    def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.smoothness, self.is_implicit = problem.mean_smoothness, is_implicit
-        self.name = "point-saga" if is_implicit else "saga"
+        self.smoothness = problem.mean_smoothness
 
     def new_kernel(self, shard: Shard) -> Any:
         return LaggedKernel(ProblemView(shard, self._penalty), "saga", 0.0)
@@ -31,15 +32,15 @@ class SharedStep(Steps):
         self.typical_step, self.inverse = 1 / inverse, np.array([inverse])
 
     def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
-        """Each step also takes the drift of the rows that are left out."""
+        """Runs one epoch. Each step also takes the drift of the rows that are left out."""
         share, l2 = 1.0 if rows is None else len(rows) / len(kernel.table), self._penalty.l2
         column_step = 1 / (share * (self.inverse[0] - l2) + l2)
-        kernel.set_steps(column_step, self.intercept_step / share, share, self.is_implicit)
+        kernel.set_steps(column_step, self.intercept_step / share, share, True)
         return kernel.epoch(rows)
 
 
 class RidgeStep(Steps):
-    """For the ridge kernel, which serves random orders. `relative` counts the penalty's share."""
+    """The step of the ridge kernel, which serves random orders. `relative` counts the penalty's share."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -65,7 +66,7 @@ class RidgeStep(Steps):
         return min(settings.PROX_STEP * super().suggested(), settings.FIRST_STEPS[1] if self._is_tall else math.inf)
 
     def set(self, relative: float) -> None:
-        """`relative` is that of the prox centre's step, T."""
+        """Sets the gains from the relative size of the prox centre's step, T."""
         self.kept = 1 / (1 + relative / self._condition)
         if self.kept < 0.5:
             self.gain = (1 - self.kept) / self._penalty.l2

@@ -11,15 +11,18 @@ A check reads every row, so a wrong guess costs time only.
 import numpy as np
 
 from csaga._base.types import Array
+from csaga._model.problem import Problem, Shard
 from csaga._native.epochs.between_epochs import activities, renew_slacks
-from csaga._problem.problem import Problem, Shard
 from csaga._solver import settings
 from csaga._solver.automatic.epochs.shared_steps import RidgeStep
 from csaga._solver.automatic.epochs.step_sizes import Steps
 
 
 def longest_wait(problem: Problem, steps: Steps) -> int:
-    """A well-conditioned fit gains so much in each epoch that a row's error after a long wait would be all its gap."""
+    """The most epochs that a flat row may wait.
+
+    A well-conditioned fit gains so much in each epoch that a row's error after a long wait would be all its gap.
+    """
     longest = problem.loss.longest_wait
     return min(longest, max(round(steps.relative + 0.25), 1)) if isinstance(steps, RidgeStep) else longest
 
@@ -34,7 +37,7 @@ def rows_within_slack(
 
 
 def curved_rows(shard: Shard, rows: Array | None, table: Array, step: float) -> Array | None:
-    """Those that are not nearly flat. Only a cluster's rounds use it, since they may repeat their epoch."""
+    """The rows that are not nearly flat. Only frugal rounds use it, since they may repeat their epoch."""
     return _among(rows, step * activities(shard.view, table, shard.design.squared_norms) > settings.ROUND_FLAT)
 
 
@@ -44,7 +47,7 @@ def _among(rows: Array | None, is_due: Array) -> Array | None:
 
 
 class PanelShrinking:
-    """By slacks, for outputs that share their visits. A row's slack is its least among them."""
+    """Shrinking by slacks, for outputs that share their visits. A row's slack is its least among them."""
 
     def __init__(self, n_rows: int) -> None:
         self.slacks = np.zeros(n_rows)
@@ -57,7 +60,10 @@ class PanelShrinking:
         return self._settling > 0
 
     def next_rows(self, margin_move: float) -> Array:
-        """The few rows that matter to a rare label settle first, which saves a sixth of the visits to the rest."""
+        """The rows of the next epoch.
+
+        The few rows that matter to a rare label settle first, which saves a sixth of the visits to the rest.
+        """
         self.slacks -= min(settings.SLACK_SAFETY * margin_move, 1e300)
         due = np.flatnonzero(~(self.slacks > 0))
         self._settling += len(self._curved) + settings.INNER_EPOCH_OVERHEAD * len(self.slacks)

@@ -3,15 +3,15 @@
 import math
 
 from csaga._base.types import Array
-from csaga._problem.gap import Checked, Guess, check
-from csaga._problem.points import Rows
-from csaga._problem.spread import Spread
+from csaga._model.points import SparsePoint
+from csaga._proof.gap import Checked, Guess, check
 from csaga._solver import settings
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.dual.repair import may_repair, repaired
 from csaga._solver.automatic.epochs.boosts import Boosts
 from csaga._solver.automatic.epochs.choose_steps import make_steps
 from csaga._solver.automatic.epochs.descent import Descent
+from csaga._solver.automatic.epochs.frugal_rounds import FrugalRounds
 from csaga._solver.automatic.epochs.random_order import RandomOrder
 from csaga._solver.automatic.epochs.rate import Rate
 from csaga._solver.automatic.epochs.rounds import Rounds
@@ -20,18 +20,19 @@ from csaga._solver.automatic.stepper import Stepper
 from csaga._solver.automatic.working_set import Wanted, WorkingSet, select_for_epochs, wanted_by_epochs
 from csaga._solver.check_schedule import CheckSchedule
 from csaga._solver.trace import Step
+from csaga._storage.sharded import Sharded
 
 
 class Epochs(Stepper):
-    def __init__(self, method: str, tol: float, meter: costs.Meter, is_cold: bool) -> None:
-        self._method, self._tol, self._meter, self._is_cold = method, tol, meter, is_cold
+    def __init__(self, tol: float, meter: costs.Meter, is_cold: bool) -> None:
+        self._tol, self._meter, self._is_cold = tol, meter, is_cold
         self._step_factor, self._step_size = 1.0, math.nan
         self._gap_per_signal: float | None = None
         self._boosts: Boosts | None = None
 
     def take_over(self, best: Checked) -> None:
         self._descent: Descent | None = None
-        self._table: Spread | None = best.bound.dual  # the best there is, whichever phase found it
+        self._table: Sharded | None = best.bound.dual  # the best there is, whichever phase found it
         self._is_cold &= self._table is None
         self._is_l1 = best.at.problem.penalty.is_nearly_l1  # its signal is a gap already
         self._checks = CheckSchedule(self._tol, 1.0, self._gap_per_signal or (1.0 if self._is_l1 else None))
@@ -48,14 +49,14 @@ class Epochs(Stepper):
         return self._rate.recent
 
     def step_size(self, working: WorkingSet) -> float:
-        """The last epoch's, or what the first would take."""
+        """The last epoch's step size, or what the first would take."""
         if math.isnan(self._step_size):
-            return make_steps(working, self._method).typical_step
+            return make_steps(working).typical_step
         return self._step_size
 
     def point(self, working: WorkingSet) -> Array:
         assert self._descent is not None
-        return Rows(self._descent.point(), working.places).whole
+        return SparsePoint(self._descent.point(), working.places).whole
 
     def estimated_gap(self, best: Checked) -> float:
         return best.gap if math.isnan(predicted := self._checks.predicted_gap) else predicted
@@ -92,16 +93,20 @@ class Epochs(Stepper):
         return Step("epoch", descent.name, problem.n_weights, n_visits, self._step_size, objective=descent.objective)
 
     def _new_descent(self, working: WorkingSet, best: Checked, extrapolation: Extrapolation | None) -> Descent:
-        start, steps = working.restrict(best.at), make_steps(working, self._method, self._boosts)
+        start, steps = working.restrict(best.at), make_steps(working, self._boosts)
         table, self._table, self._boosts = self._table, None, steps.boosts
         if extrapolation is not None and (predicted := extrapolation.from_point(start, working)) is not start:
             start, table = predicted, extrapolation.dual() or table
         if working.problem.data.needs_rounds:
-            return Rounds(start, steps, self._step_factor, self._is_cold)
+            kind = FrugalRounds if costs.access(working.problem, trips=1) else Rounds
+            return kind(start, steps, self._step_factor, self._is_cold)
         return RandomOrder(start, steps, self._step_factor, None if self._is_cold else table or start.derivatives)
 
     def _foreseen_gap(self, working: WorkingSet, descent: Descent, best: Checked) -> float:
-        """With L1. A repair is planned if epochs would take longer to make it needless."""
+        """The gap that a check would find, with L1.
+
+        A repair is planned if epochs would take longer to make it needless.
+        """
         shrunk, complementarity = descent.complementarity
         after_repair, forgone = (
             settings.AFTER_REPAIR * complementarity,
@@ -131,7 +136,10 @@ class Epochs(Stepper):
         return checked
 
     def _learn(self, working: WorkingSet, checked: Checked, is_as_foreseen: bool) -> None:
-        """Only a gap that is the epochs' own fault, and not a missing column's or repair's, says how they are doing."""
+        """Corrects the forecasts by a check that missed `tol`.
+
+        Only a gap that is the epochs' own fault, and not a missing column's or repair's, says how they are doing.
+        """
         self._wanted = wanted_by_epochs(working, checked) if working.whole.penalty.is_sparse else None
         is_own = is_as_foreseen and not (self._wanted and self._wanted.is_missing)
         if not self._checks.is_due():  # a look at the columns would only put off the next real check

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.problem import Problem, Shard
+from csaga._model.problem import Problem, Shard
 from csaga._solver import settings
 from csaga._solver.automatic.epochs.boosts import Boosts
 
 
 class Steps(ABC):
-    """Holds nothing with an entry for each row, so it can travel to the shards.
+    """The step sizes of a kernel. It holds nothing with an entry for each row, so it can travel to the shards.
 
     A kernel works on centred columns, so its intercept and mean gradient are converted on the way in and out.
     """
@@ -26,7 +26,7 @@ class Steps(ABC):
     centre: Array | None = None
     boosts: Boosts | None = None
     relative = intercept_step = typical_step = 0.0
-    is_implicit = True  # Point-SAGA's loss step rather than SAGA's
+    may_skip_rows = False  # whether a round may leave some out
     has_exact_gradient = True  # whether the kernel's running mean gradient is good enough for a proof
     adapts = True  # whether the step should follow the travels
     margin_move = math.inf  # a typical one between two visits, in the last epoch
@@ -44,7 +44,7 @@ class Steps(ABC):
 
     @abstractmethod
     def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
-        """One epoch. Returns the Signals of losses.pxd, the first of which is the next epoch's `staleness`."""
+        """Runs one epoch. Returns the Signals of losses.pxd, the first of which is the next epoch's `staleness`."""
 
     def suggested(self) -> float:
         """Point-SAGA's published relative step, for the mean row."""
@@ -54,7 +54,7 @@ class Steps(ABC):
         return min(max(published, least), settings.FIRST_STEPS[1])
 
     def _share_with_intercept(self, relative: float) -> float:
-        """Returns what is left for the columns."""
+        """Gives the intercept its share of the step, and returns what is left for the columns."""
         self.relative = relative
         intercept_share = settings.INTERCEPT_SHARE * self._penalty.fit_intercept
         relative /= 1 + intercept_share
@@ -77,7 +77,7 @@ class Steps(ABC):
         return point
 
     def gradient_of(self, kernel: Any) -> Array:
-        """The table's, as the kernel has summed it."""
+        """The table's mean gradient, as the kernel has summed it."""
         gradient = np.concatenate([kernel.mean_gradient, kernel.intercept_gradient[None]])
         if self.centre is not None:
             gradient[:-1] += np.outer(self.centre, gradient[-1])

@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.spread import Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.newton.model import ROUNDING, Goal, Hessian, Model, Preconditioner
 from csaga._solver.automatic.working_set import WorkingSet
+from csaga._storage.sharded import Sharded
 
 PreconditionerMaker = Callable[[Model, Array, Array], Preconditioner]
 
@@ -19,18 +19,13 @@ PreconditionerMaker = Callable[[Model, Array, Array], Preconditioner]
 class Iterative(Hessian):
     _means: Array  # of each coefficient's column, weighted by curvature
 
-    def __init__(self, working: WorkingSet, curvatures: Spread, meter: costs.Meter) -> None:
+    def __init__(self, working: WorkingSet, curvatures: Sharded, meter: costs.Meter) -> None:
         super().__init__(working, curvatures, meter)
         self._problem, self._entries = working.problem, working.entries
         self._places, self._outputs = np.divmod(working.entries, working.problem.n_outputs)
         self._price = costs.hessian_product(working.problem, working.share)
         self._preconditioner: PreconditionerMaker | None = None
         self._stiffness = 2.0  # how far the Hessian exceeds its diagonal, as far as is known
-        self.allow(0)
-
-    def allow(self, budget: float) -> None:
-        """The products for one step."""
-        self.budget, self.n_products = budget, 0.0
 
     def precondition_by(self, maker: PreconditionerMaker) -> None:
         self._preconditioner = maker
@@ -39,7 +34,7 @@ class Iterative(Hessian):
         return (self._preconditioner or self._centred_diagonal)(model, face, x)
 
     def _charge(self, n_products: float) -> None:
-        self.budget, self.n_products = self.budget - n_products, self.n_products + n_products
+        self.allowed_products, self.n_products = self.allowed_products - n_products, self.n_products + n_products
         self.meter.work += n_products * self._price
 
     @abstractmethod
@@ -51,7 +46,7 @@ class Iterative(Hessian):
         ahead, ahead_slope, reached = x, slope, model.decrease(x, slope)
         stiffness = self._stiffness / 2
         taken = 0
-        while taken < settings.MOST_SWEEPS and self.budget > 0:
+        while taken < settings.MOST_SWEEPS and self.allowed_products > 0:
             scale = stiffness * model.even_diagonal
             trial = model.nonsmooth.prox(ahead * scale - ahead_slope, scale)
             trial_slope, move = model.slope(trial), trial - ahead
@@ -75,7 +70,7 @@ class Iterative(Hessian):
 
     def minimise(self, model: Model, x: Array, slope: Array, goal: Goal, worth: float) -> tuple[Array, Array, bool]:
         patience, decrease = settings.CG_PATIENCE, model.decrease(x, slope)
-        while self.budget > 0 and not model.lacks_curvature(decrease):
+        while self.allowed_products > 0 and not model.lacks_curvature(decrease):
             if model.is_nonsmooth:
                 x, slope = self._find_support(model, x, slope, goal)
                 if goal(model.violations(x, slope)):
@@ -95,7 +90,7 @@ class Iterative(Hessian):
         nonsmooth, face = model.nonsmooth, model.nonsmooth.face(x)
         precondition = self.preconditioner(model, face, x)
         residual, move, direction, alignment, steps = right_side * face, np.zeros(len(x)), np.zeros(len(x)), 1.0, 0
-        while self.budget > 0:
+        while self.allowed_products > 0:
             scaled = precondition(residual)
             before, alignment = alignment, float(residual @ scaled)
             direction = scaled + alignment / before * direction
@@ -108,16 +103,16 @@ class Iterative(Hessian):
                 break
             move += alignment / curvature * direction
             residual -= alignment / curvature * image
-            if goal(residual) or (model.is_nonsmooth and steps >= patience and nonsmooth.room(x, move) < 1):
+            if goal(residual) or (model.is_nonsmooth and steps >= patience and nonsmooth.length_to_kink(x, move) < 1):
                 break
         return move, residual
 
     def descend_face(self, model: Model, x: Array, slope: Array, goal: Goal, patience: float) -> tuple[Array, Array]:
-        """Towards the minimum with these signs and zeros."""
+        """Moves towards the minimum with these signs and zeros."""
         move, residual = self.solve(model, x, -(slope + model.nonsmooth.slope(x)), goal, patience)
         if not model.is_nonsmooth:
             return x + move, -residual
-        reached, nearest = model.decrease(x, slope), min(model.nonsmooth.room(x, move), 1.0)
+        reached, nearest = model.decrease(x, slope), min(model.nonsmooth.length_to_kink(x, move), 1.0)
         lengths = [
             *(length for length in settings.BACKTRACKS if length > nearest),
             nearest * (1 + 1e-12 * (nearest < 1)),

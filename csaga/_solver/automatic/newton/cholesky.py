@@ -18,7 +18,10 @@ class Cholesky:
         self._jitter = settings.JITTER
 
     def renumber(self, matrix: Array, targets: Array) -> None:
-        """`targets` has each row's number in the new matrix, or -1 if it is gone."""
+        """Follows the matrix to a new numbering.
+
+        `targets` has each row's number in the new matrix, or -1 if it is gone.
+        """
         self._delete(np.flatnonzero(targets[self._members] < 0))
         members, scale = targets[self._members], np.ones(len(matrix))
         scale[members] = self._scale[self._members]

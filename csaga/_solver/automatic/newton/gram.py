@@ -7,28 +7,28 @@ import numpy as np
 
 from csaga._base.threads import check_cancelled
 from csaga._base.types import Array
+from csaga._matrix.design import Design
+from csaga._model.problem import Problem, Shard
 from csaga._native.newton import by_rows, dense
-from csaga._problem.design import Design
-from csaga._problem.penalties.groups import Norms
-from csaga._problem.problem import Problem, Shard
-from csaga._problem.spread import Kept, Operation, Spread, divisible
 from csaga._solver import settings
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.newton.cg import Iterative
 from csaga._solver.automatic.newton.cholesky import Cholesky
-from csaga._solver.automatic.newton.curvature import diagonals
 from csaga._solver.automatic.newton.model import ROUNDING, Goal, Hessian, Model, Preconditioner
 from csaga._solver.automatic.newton.radii import Radii
 from csaga._solver.automatic.working_set import WorkingSet
+from csaga._storage.sharded import Operation, Sharded, divisible
 
 
 class Gram(Hessian):
-    def __init__(self, working: WorkingSet, curvatures: Spread, meter: costs.Meter) -> None:
+    is_formed = True
+
+    def __init__(self, working: WorkingSet, curvatures: Sharded, meter: costs.Meter) -> None:
         super().__init__(working, curvatures, meter)
         places, outputs = np.divmod(working.entries, working.problem.n_outputs)
         self._matrix = _mean(working.problem, _hessian, curvatures, places, outputs)
-        if len(intercepts := np.flatnonzero(places == working.problem.data.n_columns)) > 1:
-            # A softmax ignores their common shift, and rounding would send a model far along it.
+        intercepts = np.flatnonzero(places == working.problem.data.n_columns)
+        if len(intercepts) and working.problem.loss.hessian.ignores_common_shift:  # rounding would send a model far
             self._matrix[np.ix_(intercepts, intercepts)] += (
                 settings.GRAM_SHIFT_STIFFNESS * self._matrix[intercepts, intercepts].max()
             )
@@ -37,7 +37,7 @@ class Gram(Hessian):
         self._factor: Cholesky | None = None
 
     def unknown_share(self, working: WorkingSet) -> float:
-        """Of another working set's matrix, counting what any change of the set costs."""
+        """The share of another working set's matrix that is still to build, with what any change of set costs."""
         if working.entries is self.working.entries:
             return 0.0
         if working.problem.n_outputs > 1 or not 0 < len(working.entries) <= costs.LARGEST_SYSTEM:
@@ -45,8 +45,9 @@ class Gram(Hessian):
         known = np.count_nonzero(working.sources_in(self.working) >= 0) / len(working.entries)
         return max(1 - float(known) ** 2, 0.25)
 
-    def follow(self, working: WorkingSet, curvatures: Spread) -> bool:
-        unknown, (change, total) = self.unknown_share(working), curvatures.map(_change, self.curvatures)
+    def follow(self, working: WorkingSet, curvatures: Sharded) -> bool:
+        unknown = self.unknown_share(working)
+        change, total = working.problem.shards.map(_change, curvatures, self.curvatures)
         if not (unknown < 1 and change <= settings.STALE_HESSIAN * total):
             return False
         if unknown:
@@ -56,7 +57,10 @@ class Gram(Hessian):
         return True
 
     def renumber(self, problem: Problem, entries: Array, sources: Array) -> None:
-        """For another working set of one output. `sources` has each entry's old number, or -1 if it is new."""
+        """Grows the matrix for another working set of one output.
+
+        `sources` has each entry's old number, or -1 if it is new.
+        """
         new, kept = np.flatnonzero(sources < 0), np.flatnonzero(sources >= 0)
         targets = np.full(len(self._matrix), -1)
         targets[sources[kept]] = kept
@@ -92,8 +96,7 @@ class Gram(Hessian):
         return x, slope, False
 
     def find_groups(self, model: Model, x: Array, slope: Array, goal: Goal) -> tuple[Array, Array]:
-        assert isinstance(model.nonsmooth, Norms)
-        radii = Radii(model, model.nonsmooth, self._matrix)
+        radii = Radii(model, self._matrix)
         found = radii.minimise(x, slope, goal)
         self.meter.work += radii.work
         return found
@@ -115,7 +118,9 @@ class Gram(Hessian):
 
 
 class _OnMatrix(Iterative):
-    """For a penalty that is curved on its faces, so that each solve needs a factor of its own."""
+    """Conjugate gradients on a Gram matrix, for a penalty that is curved on its faces, so that each solve needs a
+    factor of its own.
+    """
 
     def __init__(self, gram: Gram) -> None:
         super().__init__(gram.working, gram.curvatures, gram.meter)
@@ -124,7 +129,7 @@ class _OnMatrix(Iterative):
         self.allow(settings.MOST_GRAM_PRODUCTS)
 
     def _product_on(self, move: Array, face: Array) -> Array:
-        self.budget -= 1
+        self.allowed_products -= 1
         return self._gram.product(move) * face
 
     def _find_support(self, model: Model, x: Array, slope: Array, goal: Goal) -> tuple[Array, Array]:
@@ -135,25 +140,17 @@ def price(working: WorkingSet) -> float:
     return costs.gram(working.problem, working.size, working.share)
 
 
-def _change(curvatures: Array, old: Array) -> tuple[float, float]:
-    """A softmax's likeliest class holds no curvature of its own."""
+def _change(shard: Shard, curvatures: Array, old: Array) -> tuple[float, float]:
+    """How far the curvatures have changed in all, and their size."""
     change = curvatures - old
-    return np.abs(change, out=change).sum(), old.sum() - (old.max(axis=1).sum() if old.shape[1] > 1 else 0)
+    return np.abs(change, out=change).sum(), shard.loss.hessian.size(old)
 
 
 def _mean(problem: Problem, operation: Operation, *arguments: Any) -> Array:
-    """Of the shards' matrices, which have a row for each item of the last argument."""
-    shards = problem.shards
-    if shards.home.is_local:
-        matrix = shards.map(operation, *arguments)
-    else:
-        matrix = shards.home.sum_rows(shards.map(_kept, operation, *arguments), len(arguments[-1]))
+    """The mean over the rows of the shards' matrices, which have a row for each item of the last argument."""
+    matrix = problem.data.store.sum_matrices(problem.shards, operation, len(arguments[-1]), *arguments)
     matrix /= problem.data.n_rows
     return matrix
-
-
-def _kept(shard: Shard, operation: Operation, *arguments: Any) -> Kept:
-    return Kept(operation(shard, *arguments))
 
 
 @divisible
@@ -161,16 +158,12 @@ def _hessian(shard: Shard, curvatures: Array, places: Array, outputs: Array) -> 
     if shard.n_outputs == 1:
         return weighted_gram(shard, curvatures[:, 0], places)
     distinct, positions = np.unique(places, return_inverse=True)
-    shares = curvatures / np.maximum(curvatures.sum(axis=1, keepdims=True), 1e-300)
-    own = diagonals(curvatures)
     members = [np.flatnonzero(outputs == c) for c in range(shard.n_outputs)]
-    matrix = np.empty((len(places), len(places)))
-    for c, rows in enumerate(members):
-        for other, columns in enumerate(members[: c + 1]):
-            factors = own[:, c] if other == c else curvatures[:, c] * shares[:, other]
-            block = weighted_gram(shard, factors, distinct)[np.ix_(positions[rows], positions[columns])]
-            matrix[np.ix_(rows, columns)] = block if other == c else -block
-            matrix[np.ix_(columns, rows)] = matrix[np.ix_(rows, columns)].T
+    matrix = np.zeros((len(places), len(places)))
+    for output, other, sizes, sign in shard.loss.hessian.blocks(curvatures):
+        rows, columns = members[output], members[other]
+        block = sign * weighted_gram(shard, sizes, distinct)[np.ix_(positions[rows], positions[columns])]
+        matrix[np.ix_(rows, columns)], matrix[np.ix_(columns, rows)] = block, block.T
     return matrix
 
 

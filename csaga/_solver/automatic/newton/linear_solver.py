@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csaga._problem.spread import Spread
 from csaga._solver import settings
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.columns import copy_columns
@@ -14,8 +13,10 @@ from csaga._solver.automatic.newton.cg import Iterative
 from csaga._solver.automatic.newton.gram import Gram
 from csaga._solver.automatic.newton.model import Hessian
 from csaga._solver.automatic.newton.products import ByColumns, ByRows
-from csaga._solver.automatic.newton.woodbury import Woodbury, has_columns
+from csaga._solver.automatic.newton.woodbury import Woodbury
 from csaga._solver.automatic.working_set import WorkingSet
+from csaga._storage.copies import by_columns
+from csaga._storage.sharded import Sharded
 
 
 class Method(NamedTuple):
@@ -31,7 +32,7 @@ CG = Method("cg", False, settings.CG_FORCING, settings.CG_FLAT)
 
 
 class LinearSolver:
-    """A step asks `choose`, and then calls `prepare` and `allow`. When it is over, it calls `learn`."""
+    """Prices the methods, and prepares the Hessian of the chosen one. It `learn`s what each step has cost."""
 
     def __init__(self, meter: costs.Meter) -> None:
         self._meter, self._rng = meter, np.random.default_rng(0)
@@ -50,10 +51,12 @@ class LinearSolver:
         self._hessian = self._woodbury = None
 
     def prices(self, working: WorkingSet) -> dict[Method, float]:
-        """The most exact method is first. Once a fit's inexact steps have cost more than exact ones would, it pays."""
+        """What each method would cost.
+
+        The most exact method is first. Once a fit's inexact steps have cost more than exact ones would, it pays.
+        """
         problem, penalty, old = working.problem, working.problem.penalty, self._hessian
-        is_known = isinstance(old, Gram) and problem.loss.is_quadratic
-        share = old.unknown_share(working) if isinstance(old, Gram) and is_known else self._built_share
+        share = old.unknown_share(working) if old and old.is_formed and problem.loss.is_quadratic else self._built_share
         woodbury = math.inf
         if penalty.is_diagonal:
             # Each new support needs new products of the rows, and a step tries several.
@@ -67,34 +70,38 @@ class LinearSolver:
         regret = self._inexact_work / settings.REGRET_STEPS
         return {CHOLESKY: gram.price(working) * max(share, 1e-3), WOODBURY: max(woodbury, regret), CG: max(cg, regret)}
 
-    def choose(self, prices: dict[Method, float], is_careful: bool) -> Method:
-        """`is_careful` asks for the most exact method, whatever it costs."""
-        possible = [method for method, price in prices.items() if price < math.inf]
-        return possible[0] if is_careful else min(possible, key=prices.__getitem__)
+    def prepare(
+        self, method: Method, working: WorkingSet, curvatures: Sharded, may_reuse: bool, prices: dict[Method, float],
+        allowance: float,
+    ) -> Hessian:  # fmt: skip
+        """The last step's Hessian if that is near enough, or a new one.
 
-    def prepare(self, method: Method, working: WorkingSet, curvatures: Spread, may_reuse: bool) -> Hessian:
-        """The last step's Hessian if that is near enough, or a new one."""
+        Its products may cost what factorising would. If that is not enough, later steps factorise.
+        """
         may_reuse &= method is self.method
         self.is_reused = may_reuse and self._hessian is not None and self._hessian.follow(working, curvatures)
         self.method = method
         if not self.is_reused:
             self._hessian = None  # two may not fit
-        self._hessian = self._hessian or self._build(working, curvatures)
-        return self._hessian
+        self._hessian = hessian = self._hessian or self._build(working, curvatures)
+        if not hessian.is_formed:
+            self._most_products = self._products_for(hessian.working, min(prices[CHOLESKY], prices[WOODBURY]))
+            hessian.allow(min(self._most_products, self._products_for(hessian.working, allowance)))
+        return hessian
 
-    def _build(self, working: WorkingSet, curvatures: Spread) -> Hessian:
+    def _build(self, working: WorkingSet, curvatures: Sharded) -> Hessian:
         problem, meter = working.problem, self._meter
         if self.method is CHOLESKY:
             return Gram(working, curvatures, meter)
         hessian: Iterative
         goes_by_columns = problem.penalty.is_nonsmooth and problem.penalty.nonsmooth(problem.shape).is_separable
-        goes_by_columns &= problem.data.is_local  # a sweep asks every shard about each column in turn
+        goes_by_columns &= not costs.access(problem, trips=1)  # a sweep asks every shard about each column in turn
         places, outputs = np.divmod(working.entries, problem.n_outputs)
         if goes_by_columns and (copy := copy_columns(problem, curvatures, places, outputs)) is not None:
             hessian = ByColumns(working, curvatures, meter, copy, self._rng)
         else:
             hessian = ByRows(working, curvatures, meter)
-        if self.method is WOODBURY and has_columns(problem):
+        if self.method is WOODBURY and (problem.data.is_dense or by_columns(problem.data)):
             if self._woodbury is None or self._woodbury.entries is not working.entries:
                 self._woodbury = Woodbury(problem, working.entries)
             woodbury = self._woodbury
@@ -102,26 +109,21 @@ class LinearSolver:
             meter.work += costs.few_rows(problem, 4)
         return hessian
 
-    def allow(self, prices: dict[Method, float], allowance: float) -> None:
-        """CG may cost what factorising would. If that is not enough, later steps factorise."""
-        if isinstance(hessian := self._hessian, Iterative):
-            self._most_products = self._products_for(hessian.working, min(prices[CHOLESKY], prices[WOODBURY]))
-            hessian.allow(min(self._most_products, self._products_for(hessian.working, allowance)))
-
     def _products_for(self, working: WorkingSet, work: float) -> float:
         products = math.inf if self.method.factorises else work / costs.hessian_product(working.problem, working.share)
         return min(max(products, settings.FEWEST_PRODUCTS), settings.MOST_PRODUCTS)
 
     @property
     def name(self) -> str:
-        """For the trace."""
-        return "cg by columns" if self.method is CG and isinstance(self._hessian, ByColumns) else self.method.name
+        """The method's name, for the trace."""
+        return self._hessian.name if self.method is CG and self._hessian else self.method.name
 
     @property
     def is_cut_short(self) -> bool:
-        """By the allowance, rather than by a system too hard to iterate on."""
+        """Whether the allowance ended the products, rather than a system too hard to iterate on."""
         hessian = self._hessian
-        return isinstance(hessian, Iterative) and hessian.budget <= 0 and hessian.n_products < self._most_products
+        assert hessian is not None
+        return not hessian.is_formed and hessian.allowed_products <= 0 and hessian.n_products < self._most_products
 
     def exact(self) -> Iterative:
         """This step's Hessian through true products, which see what a matrix or a narrow copy has rounded away."""
@@ -129,26 +131,32 @@ class LinearSolver:
         assert hessian is not None
         exact = ByRows(hessian.working, hessian.curvatures, self._meter)
         exact.precondition_by(hessian.preconditioner)
-        exact.allow(settings.FEWEST_PRODUCTS + (max(hessian.budget, 0) if isinstance(hessian, Iterative) else 0))
+        exact.allow(settings.FEWEST_PRODUCTS + max(hessian.allowed_products, 0))
         return exact
 
     def learn(self, work: float) -> None:
         """Corrects the prices by what this step's system has cost."""
-        hessian = self._hessian
-        if isinstance(hessian, Gram):
+        if (hessian := self._hessian) is None:
+            return
+        if hessian.is_formed:
             self._built_share = (self._built_share + (0.25 if self.is_reused else 1.0)) / 2
-        if isinstance(hessian, Iterative):
-            self._inexact_work += work
-        if isinstance(hessian, Iterative) and self.method is CG:
-            if hessian.budget > 0:
-                self._products = (self._products + hessian.n_products) / 2
-            else:  # it wanted more
-                self._products = max(self._products, hessian.n_products) * (1 if self.is_cut_short else 2)
+            return
+        self._inexact_work += work
+        if self.method is CG and hessian.allowed_products > 0:
+            self._products = (self._products + hessian.n_products) / 2
+        elif self.method is CG:  # it wanted more
+            self._products = max(self._products, hessian.n_products) * (1 if self.is_cut_short else 2)
 
     def drop_spent_hessian(self) -> None:
-        """One that cannot serve again may hold a copy of X."""
-        if isinstance(self._hessian, Iterative) and not self._hessian.working.problem.loss.is_quadratic:
+        """Lets go of one that cannot serve again, since it may hold a copy of X."""
+        if self._hessian and not (self._hessian.is_formed or self._hessian.working.problem.loss.is_quadratic):
             self._hessian = None
+
+
+def choose(prices: dict[Method, float], is_careful: bool) -> Method:
+    """The cheapest method. `is_careful` asks for the most exact one, whatever it costs."""
+    possible = [method for method, price in prices.items() if price < math.inf]
+    return possible[0] if is_careful else min(possible, key=prices.__getitem__)
 
 
 def cg_price(working: WorkingSet, n_products: float) -> float:

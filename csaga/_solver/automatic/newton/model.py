@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from csaga._base.types import Array, cached
-from csaga._problem.evaluation import EPSILON, Evaluation
-from csaga._problem.spread import Spread
+from csaga._model.evaluation import EPSILON, Evaluation
 from csaga._solver import settings
 from csaga._solver.automatic.costs import Meter
 from csaga._solver.automatic.working_set import WorkingSet
+from csaga._storage.sharded import Sharded
 
 Goal = Callable[[Array], bool]  # whether these violations of optimality are small enough
 Preconditioner = Callable[[Array], Array]
@@ -33,12 +33,15 @@ class Model:
         self.start[:], self.ridge[:] = at.point.ravel()[entries], penalty.ridge(shape[0] - 1)[entries // shape[1], 0]
         self.gradient[:] = at.gradient.ravel()[entries] + self.ridge * self.start
         self.diagonal[:] = np.maximum(hessian.diagonal + self.ridge, _NO_CURVATURE)
-        packed[4], packed[5], packed[6] = nonsmooth.high, nonsmooth.lower, nonsmooth.upper
+        packed[4], packed[5], packed[6] = nonsmooth.threshold, nonsmooth.lower, nonsmooth.upper
         self.is_nonsmooth, self.at, self.hessian = penalty.is_nonsmooth, at, hessian
+        self._even_diagonal: Array | None = None
 
-    @cached
+    @property
     def even_diagonal(self) -> Array:
-        return self.nonsmooth.even(self.diagonal)
+        if self._even_diagonal is None:
+            self._even_diagonal = self.nonsmooth.even(self.diagonal)
+        return self._even_diagonal
 
     @cached
     def terms(self) -> float:
@@ -52,23 +55,23 @@ class Model:
     def damp(self, share: float) -> None:
         """Adds this share of each column's largest curvature to its own (Levenberg 1944; Marquardt 1963)."""
         problem = self.at.problem
-        sizes = np.append(problem.data.statistics(problem.penalty.fit_intercept).mean_square, 1.0)
+        sizes = np.append(problem.data.statistics.columns(problem.penalty.fit_intercept).mean_square, 1.0)
         extra = share * problem.curvature * sizes[self.hessian.working.entries // problem.n_outputs]
         self.ridge += extra
         self.diagonal += extra
-        vars(self).pop("even_diagonal", None)
+        self._even_diagonal = None
 
     def flips(self, x: Array, other: Array) -> int:
         """How many coefficients are on another face."""
         return int(np.count_nonzero((self.nonsmooth.face(x) != self.nonsmooth.face(other)) | (x * other < 0)))
 
     def slope(self, x: Array) -> Array:
-        """Of the smooth part."""
+        """The gradient of the smooth part."""
         move = x - self.start
         return self.gradient + self.hessian.product(move) + self.ridge * move if move.any() else self.gradient.copy()
 
     def violations(self, x: Array, slope: Array) -> Array:
-        """The smallest subgradient."""
+        """The violations of optimality: the smallest subgradient."""
         if not self.is_nonsmooth:
             return slope
         return slope + self.nonsmooth.subgradient(x, -slope)
@@ -81,7 +84,10 @@ class Model:
         return self.decrease(x, slope) / max(self.at.objective, 1e-300)
 
     def lacks_curvature(self, decrease: float) -> bool:
-        """No objective is negative. So a model that promises far more than all of it may have no minimum to seek."""
+        """Whether a promised decrease is impossible.
+
+        No objective is negative. So a model that promises far more than all of it may have no minimum to seek.
+        """
         return decrease > settings.IMPOSSIBLE_DECREASE * max(self.at.objective, 1e-300)
 
     def first_size(self) -> float:
@@ -94,25 +100,36 @@ class Model:
         return self.size(violations) <= size
 
     def size(self, violations: Array) -> float:
-        """About twice the decrease that they promise, if the coefficients were independent."""
+        """The violations' size: about twice the decrease that they promise, if the coefficients were independent."""
         return float(violations @ (violations / self.diagonal))
 
 
 class Hessian(ABC):
-    """Of the mean loss, in the movable coefficients. Each kind has its own way to minimise a model."""
+    """The Hessian of the mean loss, in the movable coefficients. Each kind has its own way to minimise a model."""
 
     diagonal: Array
+    name = "cg"  # for the trace, if conjugate gradients use it
+    is_formed = False  # as a matrix; otherwise it only multiplies, and counts its products
+    allowed_products = n_products = 0.0  # that are left to this step, and that it has made
 
-    def __init__(self, working: WorkingSet, curvatures: Spread, meter: Meter) -> None:
+    def __init__(self, working: WorkingSet, curvatures: Sharded, meter: Meter) -> None:
         self.working, self.curvatures, self.meter = working, curvatures, meter
 
-    def follow(self, working: WorkingSet, curvatures: Spread) -> bool:
+    def allow(self, n_products: float) -> None:
+        """Begins a step that may make this many products."""
+        self.allowed_products, self.n_products = n_products, 0.0
+
+    def unknown_share(self, working: WorkingSet) -> float:
+        """The share of another working set's matrix that would have to be built."""
+        return 1.0
+
+    def follow(self, working: WorkingSet, curvatures: Sharded) -> bool:
         """Become the next step's Hessian, if this one is near enough to it."""
         return working.problem.loss.is_quadratic and working.entries is self.working.entries
 
     @abstractmethod
     def product(self, move: Array) -> Array:
-        """Without the ridge."""
+        """The Hessian times a move, without the ridge."""
 
     @abstractmethod
     def preconditioner(self, model: Model, face: Array, x: Array) -> Preconditioner:

@@ -5,22 +5,20 @@ from typing import Any
 import numpy as np
 
 from csaga._base.types import Array
+from csaga._model.problem import Shard
 from csaga._native.newton import by_columns, by_rows
-from csaga._problem.problem import Shard
-from csaga._problem.spread import Spread, divisible
 from csaga._solver import settings
 from csaga._solver.automatic import costs
-from csaga._solver.automatic.columns import ColumnCopy
 from csaga._solver.automatic.newton.cg import Iterative
-from csaga._solver.automatic.newton.curvature import diagonals
 from csaga._solver.automatic.newton.model import Goal, Model
 from csaga._solver.automatic.working_set import WorkingSet
+from csaga._storage.sharded import Sharded, divisible
 
 
 class ByRows(Iterative):
-    """Reads X where it lies, so it works in any home and copies nothing."""
+    """Reads X where it lies, so it works in any store and copies nothing."""
 
-    def __init__(self, working: WorkingSet, curvatures: Spread, meter: costs.Meter) -> None:
+    def __init__(self, working: WorkingSet, curvatures: Sharded, meter: costs.Meter) -> None:
         super().__init__(working, curvatures, meter)
         problem = working.problem
         meter.work += self._price
@@ -33,7 +31,7 @@ class ByRows(Iterative):
         whole.ravel()[self._entries] = move
         self._charge(1)
         image = problem.shards.map(_row_product, self.curvatures, whole) / problem.data.n_rows
-        if problem.n_outputs > 1:
+        if problem.loss.hessian.ignores_common_shift:
             image += self._common_stiffness * whole.sum(axis=1, keepdims=True)
         return image.ravel()[self._entries] * face
 
@@ -41,12 +39,15 @@ class ByRows(Iterative):
 class ByColumns(Iterative):
     """Works on a copy that is stored by columns, where coordinate descent finds the support far sooner."""
 
-    def __init__(self, working: WorkingSet, curvatures: Spread, meter: costs.Meter, copy: ColumnCopy, rng: Any) -> None:
+    name = "cg by columns"
+
+    def __init__(
+        self, working: WorkingSet, curvatures: Sharded, meter: costs.Meter, copy: tuple[Sharded, Array], rng: Any
+    ) -> None:
         super().__init__(working, curvatures, meter)
         problem, self._rng = working.problem, rng
         meter.work += costs.copy(problem)
-        self._columns, moments, self._lease = copy
-        self._means, self.diagonal = moments
+        self._columns, (self._means, self.diagonal) = copy
         self._held = np.zeros(len(self._entries))  # the move that the shards hold
 
     def _product_on(self, move: Array, face: Array) -> Array:
@@ -79,7 +80,7 @@ class ByColumns(Iterative):
 
 @divisible
 def _row_moments(shard: Shard, curvatures: Array) -> Array:
-    return by_rows.moments(shard.view, diagonals(curvatures))
+    return by_rows.moments(shard.view, shard.loss.hessian.diagonals(curvatures))
 
 
 @divisible

@@ -7,24 +7,23 @@ from typing import NamedTuple
 import numpy as np
 
 from csaga._base.types import Array
-from csaga._problem.certificate import gap_kind
-from csaga._problem.evaluation import EPSILON, NOISE, Evaluation, evaluate
-from csaga._problem.gap import Checked, better, check, with_bound
-from csaga._problem.sifting import can_sift
-from csaga._problem.spread import Spread
+from csaga._model.evaluation import EPSILON, NOISE, Evaluation, evaluate
+from csaga._proof.certificate import gap_kind
+from csaga._proof.gap import Checked, better, check, with_bound
+from csaga._proof.sifting import can_sift
 from csaga._solver import settings
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.dual.predict import Prover
 from csaga._solver.automatic.extrapolation import Extrapolation
 from csaga._solver.automatic.line_search import Direction, moved, search_line
 from csaga._solver.automatic.newton.curvature import Curvatures
-from csaga._solver.automatic.newton.gram import Gram
-from csaga._solver.automatic.newton.linear_solver import CG, CHOLESKY, WOODBURY, LinearSolver, Method, cg_price
+from csaga._solver.automatic.newton.linear_solver import CG, CHOLESKY, WOODBURY, LinearSolver, Method, cg_price, choose
 from csaga._solver.automatic.newton.model import ROUNDING, Model
 from csaga._solver.automatic.schedule import NewtonForecast
 from csaga._solver.automatic.stepper import Stepper
 from csaga._solver.automatic.working_set import WorkingSet, select_for_newton
 from csaga._solver.trace import Step
+from csaga._storage.sharded import Sharded
 
 
 class Plan(NamedTuple):
@@ -41,7 +40,7 @@ class Move(NamedTuple):
 
     model: Model
     plan: Plan
-    margins: Spread  # their whole planned move
+    margins: Sharded  # their whole planned move
     length: float  # the share of that which was taken
     found: Evaluation  # of the whole problem
 
@@ -122,21 +121,20 @@ class Newton(Stepper):
     def _make_move(
         self, working: WorkingSet, current: Evaluation, allowance: float, extrapolation: Extrapolation | None
     ) -> Move:
-        """To a point that is no worse."""
+        """Takes a step, to a point that is no worse."""
         solver, start = self._solver, working.restrict(current)
         # On a path, the first step only corrects a prediction, and so is usually the last. An exact one needs no help.
         if extrapolation is not None and not (start.problem.loss.is_quadratic and solver.method.factorises):
             start = extrapolation.from_point(start, working, with_gradient=True)
 
         prices, is_careful = solver.prices(working), self._n_idle > 0
-        method = solver.choose(prices, is_careful)
+        method = choose(prices, is_careful)
         # The rows that a last step leaves out would spoil its proof.
         flat = method.flat if extrapolation is None else min(method.flat, CHOLESKY.flat)
         curvatures, self._n_rows = self._curvatures.at(
             start, 0.0 if is_careful or costs.is_tiny(working.whole) else flat
         )
-        hessian = solver.prepare(method, working, curvatures, self._may_reuse)
-        solver.allow(prices, allowance)
+        hessian = solver.prepare(method, working, curvatures, self._may_reuse, prices, allowance)
 
         model = Model(start, working.entries, hessian)
         plan = self._minimise(working, model)
@@ -148,7 +146,7 @@ class Newton(Stepper):
         return Move(model, plan, margins, length, found)
 
     def _minimise(self, working: WorkingSet, model: Model) -> Plan:
-        """Roughly, unless the step may be the last: then far enough for a proof."""
+        """Minimises the model roughly, unless the step may be the last: then far enough for a proof."""
         hessian = model.hessian
         x, slope, is_met = self._minimise_roughly(model)
         decrease = model.relative_decrease(x, slope)
@@ -157,7 +155,7 @@ class Newton(Stepper):
             is_provable = self._prover.goal(model)
             if not is_provable(model.violations(x, slope)):
                 x, slope, _ = hessian.minimise(model, x, slope, is_provable, ROUNDING)
-        if isinstance(hessian, Gram) and (self._prover.has_failed or decrease < 0):
+        if hessian.is_formed and (self._prover.has_failed or decrease < 0):
             exact = self._solver.exact()
             model, x = Model(model.at, working.entries, exact), x if decrease > 0 else model.start
             x, slope = exact.descend_face(model, x, model.slope(x), lambda _: False, math.inf)
@@ -165,7 +163,7 @@ class Newton(Stepper):
         return Plan(x, decrease, is_last, is_complete) if decrease > 0 else Plan(model.start, 0.0, is_last, is_complete)
 
     def _minimise_roughly(self, model: Model) -> tuple[Array, Array, bool]:
-        """A model that lacks curvature gets some."""
+        """Minimises the model as far as an early step needs. A model that lacks curvature gets some."""
         worth = settings.WORTH if model.is_nonsmooth else ROUNDING
         for damping in settings.DAMPINGS:
             goal = partial(model.is_within, self._solver.method.forcing * model.first_size())
@@ -176,15 +174,18 @@ class Newton(Stepper):
         return x, slope, is_met
 
     def _may_be_last(self, model: Model, decrease: float) -> bool:
-        is_exact = isinstance(model.hessian, Gram) or decrease < settings.NEARLY_DONE
+        is_exact = model.hessian.is_formed or decrease < settings.NEARLY_DONE
         return (is_exact and model.at.problem.loss.is_quadratic) or self._error_after(decrease) <= self._tol
 
     def _error_after(self, decrease: float) -> float:
-        """At best about the square of the step's decrease. The step before shows if it is slower."""
+        """The error that a step should leave: at best about the square of the step's decrease.
+
+        The step before shows if it is slower.
+        """
         return decrease * max(3 * decrease, min(abs(decrease) / max(self._decrease, 1e-300), 1.0) ** 1.5)
 
     def _learn(
-        self, working: WorkingSet, model: Model, plan: Plan, margins: Spread, length: float, is_sure: bool
+        self, working: WorkingSet, model: Model, plan: Plan, margins: Sharded, length: float, is_sure: bool
     ) -> None:
         has_served = not self._solver.is_reused or plan.decrease < settings.STALE_HESSIAN * self._decrease
         self._may_reuse = working.problem.loss.is_quadratic or (has_served and not costs.is_tiny(working.whole))
@@ -216,7 +217,7 @@ class Newton(Stepper):
             except FloatingPointError:
                 pass  # the point's own derivatives still give a bound
         if not can_sift(found.problem):  # the next step then shares the check's gradient
-            found = found.on(found.problem, found.rows, found.gradient)
+            found = found.on(found.problem, found.sparse_point, found.gradient)
         return check(found, earlier=best.bound)
 
 
@@ -225,8 +226,8 @@ def _can_factorise(prices: dict[Method, float]) -> bool:
     return bool(min(prices[CHOLESKY], prices[WOODBURY]) <= settings.FALLBACK * prices[CG])
 
 
-def _search(working: WorkingSet, model: Model, plan: Plan) -> tuple[Evaluation, Spread, float]:
-    """Towards the plan. Returns the new point, the whole move of the margins, and the share taken.
+def _search(working: WorkingSet, model: Model, plan: Plan) -> tuple[Evaluation, Sharded, float]:
+    """Searches towards the plan. Returns the new point, the whole move of the margins, and the share taken.
 
     If the decrease stands clear of rounding, the plan is tried first: where the model was right, that saves a search.
     """
@@ -235,15 +236,15 @@ def _search(working: WorkingSet, model: Model, plan: Plan) -> tuple[Evaluation, 
     target.ravel()[working.entries] = plan.x
 
     def arrive(point: Array) -> Evaluation:
-        if problem.n_outputs > 1:
-            point = np.vstack([point[:-1], point[-1] - point[-1].mean()])  # a softmax ignores a common shift
+        if problem.loss.hessian.ignores_common_shift:
+            point = np.vstack([point[:-1], point[-1] - point[-1].mean()])
         return evaluate(problem, point, with_gradient=working.places is None and not plan.is_last)
 
     is_clear = decrease * start.objective > settings.CLEAR_DECREASE * EPSILON * (model.terms + start.objective)
     move, whole = target - start.point, arrive(target) if is_clear else None
-    margins = problem.margin_moves(move) if whole is None else whole.margins.map(moved, start.margins, -1)
+    margins = problem.margin_moves(move) if whole is None else whole.margins.defer(moved, start.margins, -1)
     error = math.inf if whole is None else abs(1 - whole.objective / start.objective - decrease)
-    is_whole = error <= settings.FLAT_ENOUGH * decrease or problem.loss.is_quadratic or decrease < EPSILON**2
-    length = 1.0 if is_whole else search_line(start, Direction(move, margins))
+    takes_all = error <= settings.FLAT_ENOUGH * decrease or problem.loss.is_quadratic or decrease < EPSILON**2
+    length = 1.0 if takes_all else search_line(start, Direction(move, margins))
     found = (whole or arrive(target)) if length == 1 else arrive(problem.penalty.nearest(start.point + length * move))
     return found, margins, length

@@ -1,0 +1,23 @@
+from csaga._base.types import Array
+from csaga._native.core.views import ProblemView
+
+TILE_SIZE: int
+
+class DualAveragingKernel:
+    coef: Array
+    mean_gradient: Array
+    intercept: Array
+    intercept_gradient: Array
+    gain: Array
+    table: Array
+    leverages: Array
+    def __init__(
+        self,
+        view: ProblemView,
+        centre: Array | None,
+        factor: Array | None,
+        bounds: Array | None,
+        is_gradual: bool,
+        tiles: Array | None = None,
+    ) -> None: ...
+    def epoch(self, order: Array | None, n_parts: int, likely_change: float) -> tuple[float, float]: ...

@@ -1,0 +1,76 @@
+"""Turns the caller's arrays and options into a problem: first the data, and then each output's targets."""
+
+from typing import Any
+
+import numpy as np
+
+from csaga._base import checks
+from csaga._base.threads import thread_count
+from csaga._base.types import MatrixLike
+from csaga._dask import is_dask
+from csaga._model.outliers import with_outliers
+from csaga._model.penalties.arguments import bounds_for, groups_for
+from csaga._model.penalties.penalty import Penalty
+from csaga._model.problem import Problem, make_problem
+from csaga._solver.automatic.compact import compact
+from csaga._solver.options import Options
+from csaga._storage.copies import standardized
+from csaga._storage.data import Data
+from csaga._storage.loading import local_data
+from csaga._storage.sharded import Sharded
+
+
+def prepare_data(options: Options, X: MatrixLike, sample_weight: Any = None) -> Data:
+    data = _loaded(options, X).with_sample_weight(sample_weight)
+    if not options.is_automatic:
+        return data
+    lower, upper = options.bound_ends
+    return compact(data, bool(options.fit_intercept), keeps_empty=bool((lower > 0).any() or (upper < 0).any()))
+
+
+def _loaded(options: Options, X: MatrixLike) -> Data:
+    """X in its store. This is the solver's one look at where the rows live."""
+    if not is_dask(X):
+        n_threads = thread_count(options.n_threads) if options.is_automatic else 1
+        return local_data(X, options.order, options.random_state, n_threads, options.max_copy_bytes)
+    if not options.is_automatic:
+        raise ValueError(
+            f"method={options.method!r} with step_size={options.step_size!r} runs on one thread, so it cannot take a "
+            "Dask array. Use step_size='auto' with method='saga', 'point-saga' or 'auto'."
+        )
+    from csaga._dask.loading import cluster_data
+
+    return cluster_data(X, options.order, options.random_state, options.max_copy_bytes)
+
+
+def prepare_penalty(options: Options, width: int) -> Penalty:
+    """The penalty on the caller's columns."""
+    factor = options.penalty_factor
+    if factor is not None:
+        factor = checks.vector("penalty_factor", factor, width, "column", non_negative=True)
+    groups = groups_for(options.feature_groups, bool(options.group_outputs), width, factor)
+    positive, bounds = bool(options.positive), None
+    if options.bounds is not None:
+        lower, upper = bounds = bounds_for(options.bound_ends, width)
+        positive = bool((upper == np.inf).all() and not lower.any())
+        bounds = None if positive or np.isinf(bounds).all() else bounds
+    groups = groups if options.l1_ratio else None
+    penalty = Penalty(0.0, 0.0, factor, positive, bool(options.fit_intercept), bounds, groups)
+    return penalty.at(options.alpha, options.l1_ratio)
+
+
+def prepare_problem(options: Options, data: Data, y: Any, offset: Any = None) -> Problem:
+    """The problem of one output. `y` and `offset` are the caller's vectors, or are already with the shards."""
+    if not isinstance(y, Sharded):
+        y = data.per_row("y", y)
+    if offset is not None and not isinstance(offset, Sharded):
+        offset = data.per_row("offset", offset)
+    data = standardized(data) if options.standardize else data
+    penalty = prepare_penalty(options, data.width).of_columns(data.columns)
+    loss = options.loss_object.for_targets(y.map(options.loss_object.notable_targets))
+    problem = make_problem(data, y, offset, loss, penalty, may_shift=options.is_automatic)
+    if options.group_outputs and problem.n_outputs == 1:
+        raise ValueError(
+            "group_outputs=True needs the multinomial loss: one fit of three or more classes with loss='log_loss'"
+        )
+    return with_outliers(problem)

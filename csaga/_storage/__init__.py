@@ -1,0 +1,1 @@
+"""Where the rows live, and the copies that are made of them. Start with store.py."""
