@@ -100,6 +100,46 @@ class Edges:
         csaga.solve(self.X, self.y, alpha=1 / len(self.y), **self.options)
 
 
+class TwoThreads:
+    params = (LARGE or ["text-68k"], ["l2", "l1"], [False, True])
+    param_names = ("data", "penalty", "lock_free")
+    number, repeat, rounds, warmup_time, timeout = 1, (1, 5, 10.0), 1, 0, 1200
+
+    def setup(self, data: str, penalty: str, lock_free: bool) -> None:
+        require_argument("lock_free" if lock_free else "n_threads")
+        self.X, self.y = load(data)
+
+    def time_fit(self, data: str, penalty: str, lock_free: bool) -> None:
+        options: dict[str, Any] = {**RANDOM, **({"lock_free": True} if lock_free else {})}
+        csaga.solve(self.X, self.y, alpha=1 / len(self.y), l1_ratio=L1_RATIOS[penalty], n_threads=2, **options)
+
+
+class Pack:
+    """A pack in the page cache, in random order. `make race` times one that must come from the disk."""
+
+    params = ["l2", "l1"]
+    param_names = ("penalty",)
+    number, repeat, rounds, warmup_time, timeout = 1, (1, 5, 10.0), 1, 0, 1200
+
+    def setup(self, penalty: str) -> None:
+        from sklearn.datasets import dump_svmlight_file
+
+        if not hasattr(csaga, "pack_libsvm"):
+            raise NotImplementedError("this commit has no packs")
+        self.folder = tempfile.TemporaryDirectory()
+        text, pack = f"{self.folder.name}/text", f"{self.folder.name}/pack"
+        dump_svmlight_file(*load("flights" if LARGE else "text-20k"), text)
+        csaga.pack_libsvm(text, pack)
+        self.X, self.y = csaga.load_packed(pack)
+
+    def teardown(self, penalty: str) -> None:
+        del self.X, self.y
+        self.folder.cleanup()
+
+    def time_fit(self, penalty: str) -> None:
+        csaga.solve(self.X, self.y, alpha=1 / len(self.y), l1_ratio=L1_RATIOS[penalty], **RANDOM)
+
+
 class TallPath:
     params = LARGE[3:] or ["text-68k"]
     param_names = ("data",)

@@ -130,6 +130,14 @@ def always_cold(X: Any, pack: Path) -> Iterator[Callable[[], None]]:
         yield evict
 
 
+def _disk_reads(folder: Path) -> np.ndarray:
+    """How many reads the folder's disk has served, and their bytes. Both are NaN if it is no block device."""
+    device = folder.stat().st_dev
+    counters = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat")
+    fields = counters.read_text().split() if counters.exists() else ["nan"] * 3
+    return np.array([float(fields[0]), 512 * float(fields[2])])
+
+
 def _log_loss(margins: Any, y: Any) -> float:
     return float(np.logaddexp(0, -y * margins).mean())
 
@@ -172,8 +180,14 @@ def beside_vowpal_wabbit(folder: Path, X_test: Any, y_test: Any) -> str:
     passes, taken, goal = min(peer, key=lambda run: run[2])
     for name, (ratio, cost) in _FITS.items():
         for title, order in {"fixed cycle": "cyclic", "reshuffled": "reshuffle"}.items():
+            before = _disk_reads(folder)
             losses, whole, n_passes = cold_fit(folder / "pack", X_test, y_test, cost, l1_ratio=ratio, order=order)
+            n_reads, n_bytes = _disk_reads(folder) - before
+            costs = [f"{figure:.0f}" for figure in (n_passes, n_bytes / n_reads / 1000, whole)]
             level = next((f"{at:.0f}" for at, loss in losses if loss <= goal), "never")
-            rows.append([f"{name}, {title}", f"{n_passes:.0f}", f"{whole:.0f}", f"{losses[-1][1]:.4f}", level])
-    rows.append(["Vowpal Wabbit, at its best", str(passes), "no proof", f"{goal:.4f}", f"{taken:.0f}"])
-    return markdown(["every pass cold", "passes", "seconds to a proof", "held-out loss", "seconds to the peer's"], rows)
+            rows.append([f"{name}, {title}", *costs, f"{losses[-1][1]:.4f}", level])
+    rows.append(["Vowpal Wabbit, at its best", str(passes), "", "no proof", f"{goal:.4f}", f"{taken:.0f}"])
+    return markdown(
+        ["every pass cold", "passes", "kB in a read", "seconds to a proof", "held-out loss", "seconds to the peer's"],
+        rows,
+    )

@@ -44,7 +44,7 @@ def _on_two_threads(cases: list[tuple[str, float, str]]) -> Iterator[Contest]:
         problem = Problem(X, y, 1 / (cost * len(y)), float(kind == "L1"), "hinge" if is_hinge else "log_loss")
         target, fits = 1e-4 if is_hinge else TARGET, {}
         for own in ("SAGA", "CSAGA"):
-            fits[own] = partial(problem.ours, own, n_threads=2, tol=target)
+            fits[own] = partial(problem.ours, own, n_threads=2, lock_free=own == "SAGA", tol=target)
             fits[own + ONE_THREAD] = partial(problem.ours, own, tol=target)
         data, peers = liblinear_data(X, y), {}
         for solver, loosest in _LIBLINEAR[kind].items():

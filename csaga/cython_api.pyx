@@ -114,7 +114,7 @@ cdef int csr_create(
     if value_type not in (FLOAT32, FLOAT64) or index_type not in (INT32, INT64):
         return BAD_TYPE
     cdef int layout = (value_type == FLOAT32) * _rows.SINGLE_VALUES + (index_type == INT64) * _rows.WIDE_INDICES
-    cdef _rows.Matrix X = _rows.Matrix(values, indices, indptr, n_rows, n_columns, layout)
+    cdef _rows.Matrix X = _rows.Matrix(values, indices, indptr, n_rows, n_columns, layout, False)
     cdef int status = check_matrix(&X, n_stored)
     if status:
         return status

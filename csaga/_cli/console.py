@@ -43,7 +43,7 @@ def add_data_argument(parser: argparse.ArgumentParser, takes_packs: bool = True)
         metavar="DATA",
         help="LIBSVM files, read as one set: plain, gz, bz2 or xz; - is standard input" + ". Or a pack." * takes_packs,
     )
-    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bars")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bars or hints")
 
 
 def add_offset_arguments(add: Any) -> None:

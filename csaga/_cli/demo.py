@@ -1,4 +1,4 @@
-"""Fit generated text of RCV1's shape, and report the time, objective and held-out accuracy."""
+"""Fit generated text of RCV1's shape by the paper's cycle and in random order, and report the times and accuracy."""
 
 import argparse
 import time
@@ -23,13 +23,18 @@ def run(arguments: argparse.Namespace) -> None:
     training = X[:n]
     began = time.perf_counter()
     result = solve(training, y[:n], alpha=1 / n, tol=1e-6)
+    cycled = time.perf_counter()
+    reshuffled = solve(training, y[:n], alpha=1 / n, tol=1e-6, method="auto", order="reshuffle")
+    ended = time.perf_counter()
     figures = {
         "rows": n,
         "features": X.shape[1],
-        "fit_seconds": time.perf_counter() - began,
+        "fit_seconds": cycled - began,
         "epochs": result.n_iter,
         "objective": result.objective,
         "gap": result.gap,
         "held_out_accuracy": float(np.mean(np.sign(X[n:] @ result.coef + result.intercept) == y[n:])),
+        "random_order_seconds": ended - cycled,
+        "random_order_epochs": reshuffled.n_iter,
     }
     console.report(figures, arguments.json)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 _KEYWORDS = (
     "step_size max_iter l1_ratio random_state max_table_bytes n_features max_index n_jobs n_threads multi_class "
-    "max_copy_bytes "
+    "max_copy_bytes lock_free "
     "class_weight feature_groups group_outputs"
 ).split()
 # These are plain words too, so they count as flags only where they are used as keywords.
@@ -15,6 +15,7 @@ _WORDS = "alpha tol gamma epsilon method order loss scoring fractions offset pru
 _FILES = "model output plot weights offset exposure feature_names feature_groups".split()
 _PHRASES = {
     "multilabel=True": "--multilabel",
+    "lock_free=True": "--lock-free",
     "positive=True": "--positive",
     "group_outputs=True": "--group-outputs",
     "standardize=True": "--standardize",

@@ -7,17 +7,19 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from csaga._base.hints import hints_to
 from csaga._base.types import Array
 from csaga._cli import console, feature_files, names, packs, training_plots
 from csaga._cli.labels import TrainingFile, indicator
 from csaga._cli.liblinear import apply_solver
-from csaga._cli.messages import checking_usage
-from csaga._cli.training_flags import add_flags, estimator_from
+from csaga._cli.messages import checking_usage, in_flags
+from csaga._cli.training_flags import add_flags, choose_defaults, estimator_from
 from csaga._io.pile import Table
 from csaga._model.losses.by_name import REGRESSION_LOSSES
 from csaga._paper import plots
@@ -42,8 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     from csaga._estimators.model_file import write_model
 
     with checking_usage():
-        if packs.is_given(arguments):  # it is shuffled already, and a disk is fastest when it is read forwards
-            arguments.order = arguments.order or "cyclic"
+        choose_defaults(arguments, packs.is_given(arguments))
         apply_solver(arguments)
         is_classifier, is_piped = arguments.loss not in REGRESSION_LOSSES, console.is_standard_output(arguments.output)
         if arguments.output is None and arguments.cv is None:
@@ -77,7 +78,7 @@ def run(arguments: argparse.Namespace) -> None:
         read_at = time.perf_counter()
         y = _classes(table, labels, arguments) if is_classifier else table.y
         weight = _complete(model, arguments, table, weight)
-        with _folds_of_the_text(model, y, table.rows):
+        with _folds_of_the_text(model, y, table.rows), hints_to(partial(_print_hint, arguments)):
             model.fit(table.X, y, weight, offset)
         seconds = {"read_seconds": read_at - began, "fit_seconds": time.perf_counter() - read_at}
         source = TrainingFile(table.index_base, labels, [table.label_text[k] for k in labels])
@@ -95,6 +96,11 @@ def run(arguments: argparse.Namespace) -> None:
             training_plots.convergence(model, source).savefig(image, format=image_format)
     sizes = {"rows": n_rows, "features": table.X.shape[1], **({"classes": len(labels)} if is_classifier else {})}
     console.report({**sizes, **seconds, **summary(model)}, arguments.json, sys.stderr if is_piped else sys.stdout)
+
+
+def _print_hint(arguments: argparse.Namespace, hint: str) -> None:
+    if not arguments.quiet:
+        print(f"csaga: {in_flags(hint, arguments)}", file=sys.stderr)
 
 
 def _complete(model: Any, arguments: argparse.Namespace, table: Table, weight: Array | None) -> Array | None:

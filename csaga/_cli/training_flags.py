@@ -16,7 +16,7 @@ from csaga._solver.options import METHODS, Options
 
 _SOLVER_OPTIONS = (
     "loss l1_ratio fit_intercept positive standardize step_size max_iter tol random_state max_table_bytes n_threads "
-    "group_outputs max_copy_bytes"
+    "group_outputs max_copy_bytes lock_free"
 )
 _LOSS_OPTIONS = ("gamma", "epsilon", "power", "quantile")
 _FOLDS = 5
@@ -117,11 +117,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--scoring", metavar="NAME", help="a scikit-learn scorer (default: accuracy, f1_micro, r2, or D2 for counts)")
     add("--one-standard-error", action="store_true", help="take the largest alpha that is nearly as good as the best")
     add = parser.add_argument_group("the solver").add_argument
-    add("--method", choices=METHODS, help=f"the update rule (default: {Options.method}; with cross-validation, auto)")
+    add("--method", choices=METHODS, help="the update rule (default: auto)")
     add(
         "--order",
         choices=ORDERS,
-        help=f"an epoch's rows (default: {Options.order}; with -s or --cv, reshuffle; for a pack, cyclic)",
+        help=f"an epoch's rows (default: reshuffle; with a fixed step, {Options.order})",
     )
     add("--step-size", type=step_size, metavar="H", help="auto, theory or a number" + default)
     add("--max-iter", type=int, metavar="N", help="the most epochs and Newton steps" + default)
@@ -129,6 +129,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--random-state", type=int, metavar="SEED", help="the seed of the order and the folds" + default)
     add("--n-jobs", type=int, metavar="N", help="classes, labels or folds to fit at once; -1 is one for each core")
     add("--n-threads", type=int, metavar="N", help="threads for one fit; -1 is every core" + default)
+    add("--lock-free", action="store_true", help="let those threads share each epoch; runs then differ within --tol")
     add(
         "--trace",
         action="store_true",
@@ -144,6 +145,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(
         **{name: getattr(Options, name) for name in [*_SOLVER_OPTIONS.split(), "alpha", *_LOSS_OPTIONS]}
     )
+
+
+def choose_defaults(arguments: argparse.Namespace, is_pack: bool) -> None:
+    """The automatic mode takes what is fastest. A textbook recurrence keeps the paper's cycle."""
+    if Options(method=arguments.method or "auto", step_size=arguments.step_size).is_automatic:
+        arguments.method, arguments.order = arguments.method or "auto", arguments.order or "reshuffle"
+    elif is_pack:  # it is shuffled already, and a disk is fastest when it is read forwards
+        arguments.order = arguments.order or "cyclic"
 
 
 def estimator_from(arguments: argparse.Namespace) -> Any:

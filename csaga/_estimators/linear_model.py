@@ -62,6 +62,7 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
     prune: float = 0.0
     n_jobs: int | None = None
     n_threads: int = Options.n_threads
+    lock_free: bool = Options.lock_free
 
     _losses: ClassVar[Sequence[str]]
 

@@ -17,7 +17,7 @@ from csaga._estimators.model_values import Archive, decode, encode
 from csaga._estimators.public import ESTIMATORS
 from csaga._io.files import replacing
 
-_FORMAT, _VERSION = "csaga-model", 4  # each version only adds to the one before
+_FORMAT, _VERSION = "csaga-model", 5  # each version only adds to the one before
 _FITTED = (
     *("coef_", "intercept_", "n_iter_", "objective_", "gap_", "converged_", "history_", "gap_kind_"),
     *("n_features_in_", "feature_names_in_", "classes_", "alpha_", "l1_ratio_", "alphas_", "scores_"),

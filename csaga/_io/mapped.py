@@ -25,6 +25,18 @@ def is_shuffled(mapping: mmap.mmap) -> bool:
     return mapping in _shuffled
 
 
+def mapping_of(owner: Any) -> mmap.mmap | None:
+    """The mapped file that holds an array, if one does."""
+    while isinstance(owner, np.ndarray | memoryview):
+        owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
+    return owner if isinstance(owner, mmap.mmap) else None
+
+
+def page_in(array: Array) -> None:
+    """Reads a contiguous array from its file, by touching each page. Advice to the system took twice as long."""
+    array.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max(initial=0)
+
+
 def scratch(shape: Any, dtype: Any = np.float64) -> Array:
     """An empty array in a temporary file. That has no name, and so goes with the array however the process ends."""
     count = int(np.prod(shape))

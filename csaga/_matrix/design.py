@@ -1,6 +1,5 @@
 """A matrix in a layout that the kernels read, and the copies that can be made of it."""
 
-import mmap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from csaga._base.types import Array, cached
-from csaga._io.mapped import is_shuffled
+from csaga._io.mapped import is_shuffled, mapping_of, page_in
 from csaga._native.core.views import MatrixView
 from csaga._native.data import copies, scan
 
@@ -24,9 +23,13 @@ class Design:
 
     def __init__(
         self, values: Array, indices: Any, indptr: Any, shape: tuple[int, int], squared_norms: Array | None = None,
-        counts: Array | None = None,
+        counts: Array | None = None, is_binary: bool = False,
     ) -> None:  # fmt: skip
-        """The last two are for a caller that knows them, and so saves their passes."""
+        """The last three are for a caller that knows them, and so saves passes.
+
+        A *binary* matrix is sparse, and stores only ones. The kernels read just its indices, and a copy has no more.
+        """
+        self.is_binary = is_binary
         # A transport may hand back unaligned buffers.
         self.values, self.indices, self.indptr = _aligned(values), _aligned(indices), _aligned(indptr)
         self.shape, self.is_dense = shape, indices is None
@@ -35,31 +38,36 @@ class Design:
         self._parts: dict[tuple[int, int], Design] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Design, (self.values, self.indices, self.indptr, self.shape)
+        return Design, (self.values, self.indices, self.indptr, self.shape, None, None, self.is_binary)
 
     @cached
     def view(self) -> MatrixView:
-        return MatrixView(self.values, self.indices, self.indptr, self.shape)
+        return MatrixView(self.values, self.indices, self.indptr, self.shape, self.is_binary)
 
     @property
     def matrix(self) -> Any:
         if self.is_dense:
             return self.values
         stored = slice(self.n_entries)
-        return sp.csr_array((self.values[stored], self.indices[stored], self.indptr), self.shape)
+        return sp.csr_array((np.ascontiguousarray(self.values[stored]), self.indices[stored], self.indptr), self.shape)
 
     @property
     def n_bytes(self) -> int:
-        return sum(array.nbytes for array in (self.values, self.indices, self.indptr) if array is not None)
+        return sum(array.nbytes for array in self.streamed) + (0 if self.is_dense else self.indptr.nbytes)
+
+    @property
+    def streamed(self) -> list[Array]:
+        """The arrays with a number for each entry that a pass reads."""
+        return [self.values] if self.is_dense else [self.indices] if self.is_binary else [self.values, self.indices]
 
     @property
     def is_mapped(self) -> bool:
-        return _mapping(self.values) is not None
+        return mapping_of(self.values) is not None or (self.is_binary and mapping_of(self.indices) is not None)
 
     @property
     def is_packed(self) -> bool:
         """Whether it is a pack's matrix, whose rows are shuffled already."""
-        return (mapping := _mapping(self.values)) is not None and is_shuffled(mapping)
+        return (mapping := mapping_of(self.values)) is not None and is_shuffled(mapping)
 
     @cached
     def fits_single(self) -> bool:
@@ -67,7 +75,7 @@ class Design:
 
         A sparse copy then has values of half the size, and loses no bit.
         """
-        return self.values.itemsize == 4 or (not self.is_dense and copies.fits_single(self.values))
+        return self.values.itemsize == 4 or self.is_binary or (not self.is_dense and copies.fits_single(self.values))
 
     @property
     def squared_norms(self) -> Array:
@@ -93,6 +101,12 @@ class Design:
         values[size:], rows[size:] = 1, np.arange(n_rows)
         return values, rows, starts
 
+    def page_in(self, rows: slice) -> None:
+        """Reads these rows into the page cache, if they are in a file."""
+        entries = rows if self.is_dense else slice(self.indptr[rows.start], self.indptr[min(rows.stop, self.shape[0])])
+        for array in self.streamed:
+            page_in(array[entries])
+
     def row_range(self, rows: slice) -> "Design":
         """Some consecutive rows. It shares the entries."""
         if rows.stop - rows.start == self.shape[0]:
@@ -103,7 +117,7 @@ class Design:
             return Design(self.values[rows], None, None, shape, norms)
         indptr = self.indptr[rows.start : rows.stop + 1]
         stored = slice(indptr[0], indptr[-1])
-        return Design(self.values[stored], self.indices[stored], indptr - indptr[0], shape, norms)
+        return Design(self.values[stored], self.indices[stored], indptr - indptr[0], shape, norms, None, self.is_binary)
 
     def part(self, rows: slice) -> "Design":
         """A `row_range` that remembers what it has counted."""
@@ -116,12 +130,13 @@ class Design:
         shape = (sum(part.shape[0] for part in parts), parts[0].shape[1])
         if parts[0].is_dense:
             return Design(np.concatenate([part.values for part in parts]), None, None, shape)
-        values = np.concatenate([part.values[: part.n_entries] for part in parts])
+        is_binary = all(part.is_binary for part in parts)
         indices = np.concatenate([part.indices[: part.n_entries] for part in parts])
+        values = _ones(len(indices)) if is_binary else np.concatenate([part.values[: part.n_entries] for part in parts])
         starts = np.cumsum([0, *(part.n_entries for part in parts[:-1])])
         ends = [part.indptr[1:] + start for part, start in zip(parts, starts.tolist(), strict=True)]
         counts: Any = None if any(part._counts is None for part in parts) else sum(part.counts for part in parts)
-        return Design(values, indices, np.concatenate([[0], *ends], dtype=np.int32), shape, counts=counts)
+        return Design(values, indices, np.concatenate([[0], *ends], dtype=np.int32), shape, None, counts, is_binary)
 
     def take(
         self, rows: Array | None = None, columns: Array | None = None, weight: Array | None = None,
@@ -159,11 +174,13 @@ class Design:
                 self.view, np.arange(shape[1], dtype=np.int32) if numbers is None else numbers, indices
             )
         else:
-            values = empty(size, np.float32 if self.fits_single else np.float64)
+            values = _ones(size) if self.is_binary else empty(size, np.float32 if self.fits_single else np.float64)
             indptr = np.zeros(shape[0] + 1, np.int32)
-            copies.copy_into(self.view, rows, weight, is_kept, numbers, values, indices, indptr)
+            copies.copy_into(
+                self.view, rows, weight, is_kept, numbers, None if self.is_binary else values, indices, indptr
+            )
         counts = self.counts[columns] if columns is not None and rows is None and weight is None else None
-        return Design(values, indices, indptr, shape, counts=counts)
+        return Design(values, indices, indptr, shape, None, counts, self.is_binary)
 
     def scaled(self, factors: Array, weight: Array | None, empty: Empty = np.empty) -> "Design":
         """A copy of the values, with each column multiplied. It is in double precision, so it is as good as exact."""
@@ -207,10 +224,9 @@ def row_blocks(X: Any) -> list[slice]:
     return even_ranges(X.shape[0], min(1 + n_entries // _BLOCK_ENTRIES, X.shape[0]))
 
 
-def _mapping(owner: Any) -> mmap.mmap | None:
-    while isinstance(owner, np.ndarray | memoryview):
-        owner = owner.base if isinstance(owner, np.ndarray) else owner.obj
-    return owner if isinstance(owner, mmap.mmap) else None
+def _ones(count: int) -> Array:
+    """The values of a binary copy, which take no memory."""
+    return np.broadcast_to(np.float32(1), count)
 
 
 def _aligned(array: Any) -> Any:

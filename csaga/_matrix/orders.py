@@ -7,9 +7,10 @@ import numpy as np
 
 from csaga._base import checks
 from csaga._base.types import Array
-from csaga._native.epochs.between_epochs import permutation_from
+from csaga._native.epochs.between_epochs import permutation_by_blocks, permutation_from
 
 ORDERS = ("cyclic", "shuffle-once", "reshuffle", "iid")
+MIXED_BLOCKS = 16  # whose rows are shuffled together; one at a time takes five times the epochs
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Order:
     n_rows: int
     seed: int
     cycle: Array | None = None  # None is the stored order
+    block: int = 0  # rows that a reshuffle keeps near each other, as in CorgiPile (Xu and others 2022); 0 is uniform
 
     @property
     def is_fixed(self) -> bool:
@@ -30,17 +32,22 @@ class Order:
         cycle = self.cycle
         if cycle is not None:
             cycle = cycle[(cycle >= rows.start) & (cycle < rows.stop)] - rows.start
-        return Order(self.name, rows.stop - rows.start, self.seed + rows.start, cycle)
+        return Order(self.name, rows.stop - rows.start, self.seed + rows.start, cycle, self.block)
 
     def rows(self, epoch: int, among: Array | None = None) -> Array | None:
         """The rows of an epoch, or None for all as they are stored.
 
-        A random order can be limited to some of the rows.
+        A random order can be limited to some of the rows, which are given in increasing order.
         """
         if self.is_fixed:
             return self.cycle
         rng = np.random.default_rng([self.seed, epoch])
         count = self.n_rows if among is None else len(among)
+        if self.block:
+            ends = np.append(np.arange(0, self.n_rows, self.block), self.n_rows)
+            ends, blocks = ends if among is None else among.searchsorted(ends), _permutation(rng, len(ends) - 1)
+            draws = rng.bit_generator.random_raw(count)
+            return permutation_by_blocks(draws, among, ends[blocks], ends[blocks + 1], MIXED_BLOCKS)
         rows = _permutation(rng, count) if self.name == "reshuffle" else rng.integers(0, count, count)
         return rows if among is None else among.take(rows)
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from csaga._base.checks import LARGEST_VALUE, real_array
 from csaga._base.types import Array, MatrixLike
 from csaga._matrix.design import Design, even_ranges
-from csaga._native.data import scan
+from csaga._native.data import copies, scan
 
 _FAULTS = {
     "indptr": "X.indptr is out of range or decreasing at row {row}",
@@ -31,9 +31,10 @@ def make_design(X: MatrixLike, each: Callable[..., Iterable[Any]] = map, n_parts
         raise ValueError(f"X has no {'rows' if X.shape[0] == 0 else 'columns'}: its shape is {X.shape}")
     values, indices, indptr = _csr_arrays(X) if sp.issparse(X) else (_as_floats(X), None, None)
     norms = np.empty(X.shape[0])
-    design = Design(values, indices, indptr, X.shape, squared_norms=norms)
-    if (row := scan.indptr_fault(design.view, values.size)) is not None:
+    if (row := scan.indptr_fault(Design(values, indices, indptr, X.shape).view, values.size)) is not None:
         raise ValueError(_FAULTS["indptr"].format(row=row))
+    is_binary = indices is not None and all(each(copies.are_ones, np.array_split(values, n_parts)))
+    design = Design(values, indices, indptr, X.shape, squared_norms=norms, is_binary=is_binary)
     parts = even_ranges(X.shape[0], n_parts)
     faults = each(lambda rows: scan.inspect(design.view, norms, rows.start, rows.stop), parts)
     _, fault, row = max(faults, key=lambda found: found[0])

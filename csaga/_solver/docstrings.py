@@ -81,6 +81,9 @@ max_table_bytes : float
     "finito" refuses a problem whose dense table is larger than this.
 n_threads : int
     Threads for one fit with the automatic step; -1 is every core that the process may use.
+lock_free : bool
+    Whether those threads may also share each epoch, which needs a random `order`. The proof is as strong, but runs
+    then differ within `tol`.
 """)
 
 

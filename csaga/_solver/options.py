@@ -9,6 +9,7 @@ import numpy as np
 from csaga._base import checks
 from csaga._base.threads import thread_count
 from csaga._base.types import Array, cached
+from csaga._matrix.orders import is_fixed
 from csaga._model.losses.by_name import make_loss
 from csaga._model.losses.loss import Loss
 from csaga._model.penalties.arguments import bound_ends
@@ -46,6 +47,7 @@ class Options:
     power: float = 1.5
     quantile: float = 0.5
     max_copy_bytes: float | None = None
+    lock_free: bool = False
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, METHODS)
@@ -73,12 +75,25 @@ class Options:
         checks.optional_callable("callback", self.callback)
         if self.n_threads != -1:
             thread_count(self.n_threads)
+        if checks.flag("lock_free", self.lock_free):
+            self._check_lock_free()
         if not isinstance(self.verbose, bool):
             checks.integer("verbose", self.verbose)
         if not (self.loss_object.is_smooth or self.is_automatic or self.method == "point-saga"):
             raise ValueError(
                 f"method={self.method!r} with step_size={self.step_size!r} needs a smooth loss, and loss={self.loss!r} "
                 "has a kink. Use method='point-saga', or method='saga' with step_size='auto'."
+            )
+
+    def _check_lock_free(self) -> None:
+        if not self.is_automatic:
+            raise ValueError(
+                f"lock_free=True cannot follow the exact recurrence of method={self.method!r} with "
+                f"step_size={self.step_size!r}. Use step_size='auto' with method='saga', 'point-saga' or 'auto'."
+            )
+        if not isinstance(self.order, str) or is_fixed(self.order):
+            raise ValueError(
+                "lock_free=True needs a random order, since threads cannot keep to a cycle: use order='reshuffle'"
             )
 
     @cached

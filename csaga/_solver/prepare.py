@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from csaga._base import checks
+from csaga._base.hints import give_hint
 from csaga._base.threads import thread_count
 from csaga._base.types import MatrixLike
 from csaga._dask import is_dask
+from csaga._matrix.orders import is_fixed
 from csaga._model.outliers import with_outliers
 from csaga._model.penalties.arguments import bounds_for, groups_for
 from csaga._model.penalties.penalty import Penalty
@@ -16,28 +18,49 @@ from csaga._solver.automatic.compact import compact
 from csaga._solver.options import Options
 from csaga._storage.copies import standardized
 from csaga._storage.data import Data
-from csaga._storage.loading import local_data
+from csaga._storage.loading import local_data, wants_lock_free
 from csaga._storage.sharded import Sharded
 
 
 def prepare_data(options: Options, X: MatrixLike, sample_weight: Any = None) -> Data:
     data = _loaded(options, X).with_sample_weight(sample_weight)
+    if hint := _hint_on_threads(options, X):
+        give_hint(hint, options.verbose)
     if not options.is_automatic:
         return data
     lower, upper = options.bound_ends
     return compact(data, bool(options.fit_intercept), keeps_empty=bool((lower > 0).any() or (upper < 0).any()))
 
 
+def _hint_on_threads(options: Options, X: MatrixLike) -> str | None:
+    """What to tell a user whose threads will gain little."""
+    if options.lock_free or not options.is_automatic or not wants_lock_free(X, thread_count(options.n_threads)):
+        return None
+    is_random = isinstance(options.order, str) and not is_fixed(options.order)
+    remedy = "lock_free=True" if is_random else "order='reshuffle' and lock_free=True"
+    return f"n_threads gains little on an X this wide, since the threads cannot share an epoch. Add {remedy}."
+
+
 def _loaded(options: Options, X: MatrixLike) -> Data:
     """X in its store. This is the solver's one look at where the rows live."""
     if not is_dask(X):
         n_threads = thread_count(options.n_threads) if options.is_automatic else 1
-        return local_data(X, options.order, options.random_state, n_threads, options.max_copy_bytes)
+        return local_data(
+            X,
+            options.order,
+            options.random_state,
+            n_threads,
+            options.max_copy_bytes,
+            bool(options.lock_free),
+            not options.is_automatic,
+        )
     if not options.is_automatic:
         raise ValueError(
             f"method={options.method!r} with step_size={options.step_size!r} runs on one thread, so it cannot take a "
             "Dask array. Use step_size='auto' with method='saga', 'point-saga' or 'auto'."
         )
+    if options.lock_free:
+        raise ValueError("lock_free=True needs threads that share one memory, so it cannot take a Dask array")
     from csaga._dask.loading import cluster_data
 
     return cluster_data(X, options.order, options.random_state, options.max_copy_bytes)

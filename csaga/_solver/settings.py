@@ -75,6 +75,17 @@ SLACK_SAFETY = 1.6  # times a margin's typical move between two visits, which is
 ROUND_SLACK_SAFETY = 2.0  # times its typical move in the last round
 LEAST_STEP_TO_WAIT = 0.8  # below this step a fit is so short that a stale table entry would hold it back
 
+# Epochs that threads share without a lock.
+CLAIMED_STEPS = (64, 1024)  # the fewest and the most that a thread takes at a time; each claim starts with a cold cache
+LEAST_SHARED_ENTRIES = 2**18  # in an epoch: fewer take less time than waking a thread does
+FIRST_LOST_SHARE = 1e-3  # of the writes' squared size, for each further thread, until a rebuild has measured it
+LEAST_LOST_SHARE = 1e-6  # threads that happened not to meet may still do so
+FELT_LOSSES = 0.05  # times an epoch's own writes: with a larger error, the next epochs gain less than they should
+TEAM_PATIENCE = 5  # shared epochs without a rebuild, after which a rising signal calls for one
+TIMED_ALONE = 1 / 8  # of its share of an epoch, that one thread runs alone and timed, after as much to warm its cache
+SLOW_TEAM = 1.1  # times that thread's time for a step: a team that takes longer in two epochs running is halved
+HARMLESS_TEAM = 3  # so few threads are never to blame for epochs that blow up
+
 # Rounds.
 SUBSPACE_MEMORY = 5  # past moves in a round's search
 GOOD_LENGTH = 1.2  # the search stretches a move that was too cautious; a shorter length says that it was too bold

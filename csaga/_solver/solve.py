@@ -58,6 +58,7 @@ def solve(
     power: float = Options.power,
     quantile: float = Options.quantile,
     max_copy_bytes: float | None = None,
+    lock_free: bool = Options.lock_free,
 ) -> Result:
     """Fit a linear model, to a proved gap.
 

@@ -22,17 +22,26 @@ _SMALLEST_SHARD = 2**19  # entries: below this, handing work to a thread costs w
 _COMMON_COLUMN, _SORTED_SPREAD = 20, 3.0  # entries in a shard; and their counts' variance over their mean
 # Rounds beat a plain epoch if each shard has this many rows for each column, or there are this many threads.
 _TALL, _MANY_THREADS = 20, 6
+_DENSEST_SHARED = 0.01  # in a denser X, any two rows meet on too many cache lines for threads to share an epoch
+_BLOCK_BYTES, _FEWEST_BLOCKS = 2**22, 256  # of a pack's random order: a disk reads such blocks at full speed
 _LONG_ROW = 64  # entries: such rows are read as quickly from anywhere
 _ROW_COST = 10  # a row's loss takes about as long as this many entries
 
 
 def local_data(
-    X: MatrixLike, order: Any = "cyclic", random_state: Any = 0, n_threads: int = 1, max_copy_bytes: float | None = None
+    X: MatrixLike,
+    order: Any = "cyclic",
+    random_state: Any = 0,
+    n_threads: int = 1,
+    max_copy_bytes: float | None = None,
+    lock_free: bool = False,
+    is_exact: bool = False,
 ) -> Data:
+    """`is_exact` asks for the order as the textbook has it."""
     n_threads = _useful_threads(X, n_threads)
-    executor, n_shards = _executor_for(X, n_threads)
+    executor, n_shards = _executor_for(X, n_threads, lock_free)
     design = make_design(X, executor.each, n_threads)
-    store, sequence = _store_for(design, max_copy_bytes), _order_for(design, order, random_state)
+    store, sequence = _store_for(design, max_copy_bytes), _order_for(design, order, random_state, is_exact)
     ranges = even_ranges(design.shape[0], n_shards)
     shards = Sharded(
         executor, [MatrixShard(design.row_range(rows), sequence.of_range(rows), rows, None) for rows in ranges]
@@ -47,17 +56,36 @@ def _useful_threads(X: MatrixLike, n_threads: int) -> int:
     """How many threads X has work for. It has not been checked yet, and may be anything."""
     if n_threads == 1 or len(getattr(X, "shape", ())) != 2:
         return 1
-    n_entries = np.size(X) if not sp.issparse(X) else np.size(X.indices) if X.format == "csr" else X.nnz
-    return max(1, min(n_threads, X.shape[0], (n_entries + _ROW_COST * X.shape[0]) // _SMALLEST_SHARD))
+    return max(1, min(n_threads, X.shape[0], (_n_entries(X) + _ROW_COST * X.shape[0]) // _SMALLEST_SHARD))
 
 
-def _executor_for(X: MatrixLike, n_threads: int) -> tuple[Executor, int]:
+def _n_entries(X: Any) -> int:
+    return np.size(X) if not sp.issparse(X) else np.size(X.indices) if X.format == "csr" else X.nnz
+
+
+def _executor_for(X: MatrixLike, n_threads: int, lock_free: bool) -> tuple[Executor, int]:
     """The executor, and the number of shards. Tall data has one for each thread, and wide data one that they share."""
     if n_threads == 1:
         return Executor(), 1
-    if X.shape[0] < _TALL * n_threads * X.shape[1] and n_threads < _MANY_THREADS:
-        return SplittingExecutor(n_threads, 2 * _SMALLEST_SHARD), 1
-    return ThreadExecutor(n_threads), n_threads
+    if lock_free and _rows_seldom_meet(X):
+        return SplittingExecutor(n_threads, 2 * _SMALLEST_SHARD, lock_free=True), 1
+    if _suits_rounds(X, n_threads):
+        return ThreadExecutor(n_threads), n_threads
+    return SplittingExecutor(n_threads, 2 * _SMALLEST_SHARD), 1
+
+
+def _rows_seldom_meet(X: Any) -> bool:
+    return sp.issparse(X) and _n_entries(X) < _DENSEST_SHARED * X.shape[0] * X.shape[1]
+
+
+def _suits_rounds(X: Any, n_threads: int) -> bool:
+    return X.shape[0] >= _TALL * n_threads * X.shape[1] or n_threads >= _MANY_THREADS
+
+
+def wants_lock_free(X: MatrixLike, n_threads: int) -> bool:
+    """Whether these threads would gain little on X, unless they may share its epochs."""
+    n_threads = _useful_threads(X, n_threads)
+    return n_threads > 1 and _rows_seldom_meet(X) and X.shape[0] < _TALL * n_threads * X.shape[1]
 
 
 def _store_for(design: Design, max_copy_bytes: float | None) -> Store:
@@ -66,9 +94,13 @@ def _store_for(design: Design, max_copy_bytes: float | None) -> Store:
     return MappedStore(Budget(max_copy_bytes), DiskBudget() if max_copy_bytes is None else None, design.n_bytes)
 
 
-def _order_for(design: Design, order: Any, random_state: Any) -> Order:
-    is_shuffled = isinstance(order, str) and order == "shuffle-once" and design.is_packed
-    return make_order("cyclic" if is_shuffled else order, design.shape[0], random_state)
+def _order_for(design: Design, order: Any, random_state: Any, is_exact: bool) -> Order:
+    """A pack's rows are shuffled already, so it can be read forwards: as it is stored, or by blocks."""
+    n_rows, name = design.shape[0], order if isinstance(order, str) and design.is_packed else None
+    sequence = make_order("cyclic" if name == "shuffle-once" else order, n_rows, random_state)
+    if name != "reshuffle" or is_exact:
+        return sequence
+    return replace(sequence, block=max(n_rows // max(design.n_bytes // _BLOCK_BYTES, _FEWEST_BLOCKS), 1))
 
 
 def _laid_out(design: Design, sequence: Order, shards: Sharded, store: Store) -> Sharded | None:

@@ -62,6 +62,8 @@ class Sharded:
 class Executor:
     """Runs operations on the shards. This one does so in the calling thread."""
 
+    n_writers = 1  # threads of `each` that may share an epoch, at the price of bits that differ from run to run
+
     def each(self, function: Operation, items: Sequence[Any]) -> list[Any]:
         return [function(item) for item in items]
 

@@ -45,17 +45,18 @@ class ThreadExecutor(Executor):
 
 
 class SplittingExecutor(ThreadExecutor):
-    """Shares one shard's passes over X among threads, while its epochs stay on one.
+    """Shares one shard's passes over X among threads, and with `lock_free` its epochs too.
 
     Wide rows need that: a round on two shards gains less than a plain epoch does, in the same time.
     """
 
-    def __init__(self, n_threads: int, smallest_part: int) -> None:
+    def __init__(self, n_threads: int, smallest_part: int, lock_free: bool = False) -> None:
         super().__init__(n_threads)
         self._n_parts, self._smallest_part = n_threads, smallest_part
+        self._lock_free, self.n_writers = lock_free, self._n_threads if lock_free else 1
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SplittingExecutor, (self._n_parts, self._smallest_part)
+        return SplittingExecutor, (self._n_parts, self._smallest_part, self._lock_free)
 
     def map(self, operation: Operation, arguments: Sequence[Any]) -> Any:
         """Splits a divisible operation by rows. Its first argument is a shard, and any other Sharded one an array."""

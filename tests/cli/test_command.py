@@ -29,7 +29,7 @@ def folder(tmp_path, monkeypatch):
 
 def test_train_reports_and_saves_the_estimators_fit(run):
     report = json.loads(run("train train -o model --alpha 0.1 --l1-ratio 0.5 --json --plot gap.png").out)
-    expected = csaga.CSAGAClassifier(alpha=0.1, l1_ratio=0.5).fit(*csaga.load_libsvm("train"))
+    expected = csaga.SAGAClassifier(alpha=0.1, l1_ratio=0.5).fit(*csaga.load_libsvm("train"))
     assert_array_equal(csaga.load_model("model").coef_, expected.coef_)
     assert (report["objective"], report["nonzero_weights"]) == (
         expected.objective_[0],
@@ -113,6 +113,7 @@ def test_compare_and_demo(run):
     assert list(json.loads(Path("curves.json").read_text())["panels"][0]["curves"]) == list(csaga.compare.METHODS)
     report = json.loads(run("demo --rows 6000 --json").out)
     assert report["gap"] <= 1e-6 and report["held_out_accuracy"] > 0.8
+    assert report["random_order_epochs"] > 0 and report["random_order_seconds"] > 0
 
 
 def shell(line):
@@ -292,3 +293,12 @@ def test_the_trace_goes_to_standard_error_and_not_into_the_model(run):
     out, err = run("train train -o model --trace --json")
     assert len(err.splitlines()) == json.loads(out)["epochs"] + 1 and "cholesky" in err
     assert csaga.load_model("model").verbose == 0
+
+
+@pytest.mark.parametrize(("flags", "is_said"), [("", True), ("--trace", True), ("-q", False), ("--lock-free", False)])
+def test_train_says_once_when_threads_want_lock_free(run, flags, is_said, monkeypatch):
+    monkeypatch.setattr("csaga._storage.loading._SMALLEST_SHARD", 1)
+    Path("wide").write_text("".join(f"{k % 2} {k + 1}:1\n" for k in range(200)))
+    printed = run(f"train wide -o model --n-threads 2 {flags}").err
+    assert printed.count("--lock-free") == is_said and "lock_free" not in printed
+    assert csaga.load_model("model").lock_free == ("lock" in flags)

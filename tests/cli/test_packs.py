@@ -42,7 +42,25 @@ def test_train_fits_the_same_model(run, flags):
         run(f"train {name} -o {name}.model --alpha 0.003 --tol 1e-10 {flags}")
     expected, found = csaga.load_model("text.model"), csaga.load_model("pack.model")
     assert_allclose(found.coef_, expected.coef_, atol=1e-3)
-    assert found.order == "cyclic" and found._training_file == expected._training_file
+    assert found.order == "reshuffle" and found._training_file == expected._training_file
+
+
+@pytest.mark.parametrize(
+    ("flags", "method", "orders"),
+    [
+        ("", "auto", ["reshuffle"] * 2),
+        ("--method saga", "saga", ["reshuffle"] * 2),
+        ("--order shuffle-once", "auto", ["shuffle-once"] * 2),
+        ("--step-size 0.1", "saga", ["shuffle-once", "cyclic"]),
+        ("--method sag", "sag", ["shuffle-once", "cyclic"]),
+    ],
+)
+def test_the_default_order_is_random_unless_the_recurrence_is_fixed(run, flags, method, orders):
+    run("pack text -o pack")
+    for name, order in zip(("text", "pack"), orders, strict=True):
+        run(f"train {name} -o model --alpha 0.1 {flags}")
+        model = csaga.load_model("model")
+        assert (model.method, model.order) == (method, order)
 
 
 @pytest.mark.filterwarnings("ignore:The best alpha")

@@ -44,7 +44,9 @@ class Task:
     @cached
     def blank_problems(self) -> list[Problem]:
         """Each output's targets, weights and loss on all the rows, without X."""
-        options = replace(self.options, order="cyclic", n_threads=1, max_copy_bytes=None, **_NO_COLUMNS)
+        options = replace(
+            self.options, order="cyclic", n_threads=1, lock_free=False, max_copy_bytes=None, **_NO_COLUMNS
+        )
         data = self.outputs.weighted(prepare_data(options, sp.csr_array((self.data.n_rows, 1)), self.weight))
         return [self.outputs.problem(k, data, options, self.offset) for k in range(self.outputs.n_fits)]
 

@@ -23,6 +23,7 @@ typedef struct {
     const void *values, *indices, *indptr;
     int64_t n_rows, n_columns;
     int layout;
+    int repeats_values; /* every row reads the same values, which are ones: those stay in cache, as X's would not */
 } Matrix;
 
 typedef struct {
@@ -57,7 +58,7 @@ INLINE Row row_of(const Matrix *X, int64_t i) {
     Row row;
     row.layout = X->layout;
     row.length = row_start(X, i + 1) - start;
-    row.values = (const char *)X->values + start * (X->layout & SINGLE_VALUES ? 4 : 8);
+    row.values = (const char *)X->values + (X->repeats_values ? 0 : start) * (X->layout & SINGLE_VALUES ? 4 : 8);
     row.indices = X->layout & DENSE ? 0 : (const char *)X->indices + start * index_size(X->layout);
     row.later = 0, row.n_later = 0;
     return row;
@@ -66,6 +67,12 @@ INLINE Row row_of(const Matrix *X, int64_t i) {
 /* Wide rows wait for their columns' state, which no cache holds and no hardware can foresee. */
 enum { CACHED_COLUMNS = 1 << 16, LOOK_AHEAD = 64 };
 INLINE int is_wide(const Matrix *X) { return !(X->layout & (DENSE | NARROW_INDICES)) && X->n_columns > CACHED_COLUMNS; }
+
+/* How many steps before its visit a row's columns are fetched: they take as long to come as some 128 entries do. */
+INLINE int64_t rows_ahead(const Matrix *X) {
+    int64_t rows = 1 + 2 * LOOK_AHEAD * X->n_rows / (row_start(X, X->n_rows) + 1);
+    return rows < 4 ? rows : 4;
+}
 
 /* row_of, for a loop over the rows in stored order. */
 INLINE Row streamed_row(const Matrix *X, int64_t i) {
@@ -113,7 +120,7 @@ INLINE void prefetch_after(Row row) {
 
 INLINE void prefetch_row(const Matrix *X, int64_t i) {
     Row row = row_of(X, i);
-    prefetch_bytes(row.values, row.length * (X->layout & SINGLE_VALUES ? 4 : 8));
+    if (!X->repeats_values) prefetch_bytes(row.values, row.length * (X->layout & SINGLE_VALUES ? 4 : 8));
     if (!(X->layout & DENSE)) prefetch_bytes(row.indices, row.length * index_size(X->layout));
 }
 

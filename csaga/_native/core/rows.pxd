@@ -15,6 +15,7 @@ cdef extern from "row_loops.h" nogil:
         int64_t n_rows
         int64_t n_columns
         int layout
+        bint repeats_values
 
     ctypedef struct Row:
         int64_t length
@@ -27,6 +28,8 @@ cdef extern from "row_loops.h" nogil:
     Row row_of(const Matrix* X, int64_t i)
     Row streamed_row(const Matrix* X, int64_t i)
     Row row_before(const Matrix* X, int64_t i, int64_t next)
+    bint is_wide(const Matrix* X)
+    int64_t rows_ahead(const Matrix* X)
     Row coming_row(const Matrix* X, int64_t i)
     void prefetch_bytes(const void* start, int64_t size)
     void prefetch_after(Row row)

@@ -9,7 +9,14 @@ def loss_constants(number: int, parameter: float) -> tuple[float, float, float, 
 
 class MatrixView:
     n_entries: int
-    def __init__(self, values: Array, indices: Array | None, indptr: Array | None, shape: tuple[int, int]) -> None: ...
+    def __init__(
+        self,
+        values: Array,
+        indices: Array | None,
+        indptr: Array | None,
+        shape: tuple[int, int],
+        is_binary: bool = False,
+    ) -> None: ...
 
 class ProblemView:
     n_entries: int

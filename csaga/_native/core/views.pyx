@@ -70,7 +70,11 @@ def loss_constants(int number, double parameter):
 
 
 cdef class MatrixView:
-    def __init__(self, values, indices, indptr, shape):
+    def __init__(self, values, indices, indptr, shape, bint is_binary=False):
+        """`is_binary` says that the matrix is sparse and all its stored values are 1. They are then never read."""
+        if is_binary:
+            values = np.ones(np.diff(indptr).max(initial=1), values.dtype)
+        self.X.repeats_values = is_binary
         self.arrays = (values, indices, indptr)
         self.X.values = address(values)
         self.X.indices = address(indices)

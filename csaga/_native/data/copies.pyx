@@ -1,5 +1,5 @@
 """Copies of a matrix: some rows, some columns, scaled, or by columns. Python allocates the results."""
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t
 
 from csaga._native.core.rows cimport (
     PREFETCH, SINGLE_VALUES, Matrix, Row, column_at, prefetch_after, prefetch_row, prefetch_row_start, row_of,
@@ -21,6 +21,9 @@ cdef extern from "dispatch.h" nogil:
     int64_t renumber(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
     int64_t copy_rows(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
     int64_t spread_rows(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
+
+cdef enum:
+    STRETCH = 4096
 
 cdef struct Job:
     Matrix X
@@ -88,6 +91,8 @@ cdef inline int64_t copy_row(Job* job, Row row, int64_t at, bint is_narrow, bint
             (<uint16_t*>job.indices)[at + e] = column
         else:
             (<int32_t*>job.indices)[at + e] = column
+        if job.values == NULL:
+            continue
         if row.layout & SINGLE_VALUES or job.is_single:
             (<float*>job.values)[at + e] = value_at(row, k)
         else:
@@ -148,7 +153,7 @@ cdef int64_t scale_rows_body "scale_rows_body"(
     cdef int64_t i, k
     cdef double* out
     cdef Row row
-    scaled.values, scaled.layout = job.values, layout & ~SINGLE_VALUES
+    scaled.values, scaled.layout, scaled.repeats_values = job.values, layout & ~SINGLE_VALUES, False
     for i in range(start, stop):
         row, out = row_of(&job.X, i), <double*>job.values + row_start(&job.X, i)
         if job.weight != NULL and job.weight[i] == 0:
@@ -189,6 +194,21 @@ def fits_single(values):
     return k == size
 
 
+def are_ones(values):
+    """Whether every one of these floats is 1. It reads a stretch at a time, and stops after one that has another."""
+    cdef const uint32_t* words = <uint32_t*>address(values)
+    one = np.ones(2, values.dtype)
+    cdef const uint32_t* wanted = <uint32_t*>address(one)
+    cdef uint32_t even = wanted[0], odd = wanted[1], differences = 0
+    cdef int64_t k, start = 0, n_words = values.nbytes // 4
+    with nogil:
+        while start < n_words // 2 and not differences:
+            for k in range(start, min(start + STRETCH, n_words // 2)):
+                differences |= (words[2 * k] ^ even) | (words[2 * k + 1] ^ odd)
+            start += STRETCH
+    return not differences and (n_words % 2 == 0 or words[n_words - 1] == even)
+
+
 def mark_columns(MatrixView matrix, marks):
     """Sets the byte of each column that has an entry."""
     cdef Job job
@@ -197,12 +217,15 @@ def mark_columns(MatrixView matrix, marks):
 
 
 def copy_into(MatrixView matrix, rows, weight, is_kept, new_numbers, values, indices, indptr):
-    """`is_kept` has packed bits, lowest first, or is None to keep the columns. `indptr` and `new_numbers` are int32."""
+    """`is_kept` has packed bits, lowest first, or is None to keep the columns. `indptr` and `new_numbers` are int32.
+
+    `values` may be None, to copy the indices alone.
+    """
     scratch = np.empty(matrix.X.n_columns + 1, np.int32)
     cdef Job job = Job(
         matrix.X, doubles(weight), <int32_t*>address(new_numbers), address(values), address(indices),
-        <int32_t*>address(indptr), indices.itemsize == 2, values.itemsize == 4, <uint8_t*>address(is_kept),
-        <int32_t*>address(scratch), NULL, NULL,
+        <int32_t*>address(indptr), indices.itemsize == 2, values is not None and values.itemsize == 4,
+        <uint8_t*>address(is_kept), <int32_t*>address(scratch), NULL, NULL,
     )
     run(copy_rows, matrix, &job, integers(rows), len(indptr) - 1)
 

@@ -1,5 +1,6 @@
 from csaga._base.types import Array
 from csaga._native.core.views import ProblemView
+from csaga._native.epochs.claims import _Team
 
 TILE_SIZE: int
 
@@ -11,6 +12,7 @@ class DualAveragingKernel:
     gain: Array
     table: Array
     leverages: Array
+    fields: Array
     def __init__(
         self,
         view: ProblemView,
@@ -20,4 +22,6 @@ class DualAveragingKernel:
         is_gradual: bool,
         tiles: Array | None = None,
     ) -> None: ...
-    def epoch(self, order: Array | None, n_parts: int, likely_change: float) -> tuple[float, float]: ...
+    def epoch(
+        self, order: Array | None, n_parts: int, likely_change: float, team: _Team | None = None
+    ) -> tuple[float, float]: ...

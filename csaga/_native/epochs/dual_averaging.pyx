@@ -25,11 +25,16 @@ from libc.math cimport INFINITY, copysign
 from libc.stdint cimport int32_t, int64_t
 
 from csaga._native.core.losses cimport Signals, damped_change
-from csaga._native.core.rows cimport DENSE, PREFETCH, Row, larger, prefetch_bytes, row_of, shrink, smaller
+from csaga._native.core.rows cimport (
+    DENSE, PREFETCH, Row, is_wide, larger, prefetch_bytes, row_of, rows_ahead, shrink, smaller
+)
 from csaga._native.core.softmax cimport largest_of
 from csaga._native.core.views cimport (
     FETCH_AHEAD, Problem, ProblemView, address, doubles, integers, offset_of, row_loop, run_polled, targets_of,
     visit, weight_of,
+)
+from csaga._native.epochs.claims cimport (
+    Claims, SharedEpoch, add_to, borrow, give_back, load_from, readable, run_claimed, store_to
 )
 
 import numpy as np
@@ -38,7 +43,10 @@ from csaga._native.core.views import aligned_zeros
 
 
 cdef extern from "dual_averaging_loops.h" nogil:
-    "LAYOUT_LOOP(one_output) GENERAL_LOOP(several_outputs) GENERAL_LOOP(each_column)"
+    """
+    LAYOUT_LOOP(one_output) GENERAL_LOOP(several_outputs) GENERAL_LOOP(each_column)
+    LAYOUT_LOOP(one_shared) GENERAL_LOOP(several_shared) GENERAL_LOOP(shared_drift)
+    """
     ctypedef struct Columns:
         double* fields
         const double* centre
@@ -52,15 +60,19 @@ cdef extern from "dual_averaging_loops.h" nogil:
         int64_t n_outputs
         const int64_t* tile_starts
         const int32_t* tile_outputs
+        bint is_shared
 
     enum:
         TILE
 
     void read_levels(Row row, const Columns* columns, double push, double* margins, double* leverages)
-    void write_levels(Row row, const Columns* columns, const double* amounts)
+    void write_levels(Row row, Row later, const Columns* columns, const double* amounts)
     int64_t one_output(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
     int64_t several_outputs(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
     int64_t each_column(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
+    int64_t one_shared(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
+    int64_t several_shared(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
+    int64_t shared_drift(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
 
 TILE_SIZE = TILE
 
@@ -85,61 +97,88 @@ cdef struct State:
     double share
     int64_t first  # step of this part of the epoch
     double time_per_step
+    int64_t n_threads
     Signals signals
 
 
 cdef inline void run(
-    State* shared, int layout, const int64_t* order, int64_t start, int64_t stop, int64_t K
+    State* job, int layout, const int64_t* order, int64_t start, int64_t stop, int64_t K, bint is_shared
 ) noexcept nogil:
-    cdef State state = shared[0]  # copies cannot alias the arrays, so they stay in registers
+    cdef State state = job[0]  # copies cannot alias the arrays, so they stay in registers
     cdef Problem problem = state.problem[0]
-    cdef double single[3]
+    cdef double single[4]
     cdef double* z = &single[0] if K == 1 else state.scratch
     cdef double* leverage = z + 2 if K == 1 else z + 2 * (K + TILE)
     cdef int64_t t, i, c
-    cdef double* intercept = state.intercept
+    cdef double* intercept = borrow(state.intercept, K, state.scratch + 5 * (K + TILE)) if is_shared else state.intercept
+    cdef double n_threads = state.n_threads if is_shared else 1
     cdef const double* gains = state.intercept_gains
     cdef double weight, inverse_n = 1.0 / problem.X.n_rows
-    cdef double* entry
-    cdef Row row
+    cdef double* room = z + 3 if K == 1 else z + 4 * (K + TILE)
+    cdef const double* entry
+    cdef Row row, later
     problem.X.layout, problem.n_outputs, state.columns.n_outputs = layout, K, K
+    cdef int64_t ahead = rows_ahead(&problem.X)
+    cdef bint fetches_columns = order != NULL and not layout & DENSE and (is_shared or is_wide(&problem.X))
+    state.columns.is_shared = is_shared
+    if is_shared:  # a gradual kernel is never shared, and this tells the compiler
+        state.columns.drift = state.intercept_drift = NULL
     for t in range(start, stop):
         i = visit(&problem, state.table, order, t, stop, False)
         if order != NULL and t + FETCH_AHEAD < stop:
             PREFETCH(state.leverages + order[t + FETCH_AHEAD])
             if K > 1:
                 prefetch_bytes(state.table + order[t + 1] * K, K * sizeof(double))
-        row, entry, weight = row_of(&problem.X, i), state.table + i * K, weight_of(&problem, i)
+        row, weight = row_of(&problem.X, i), weight_of(&problem, i)
+        entry = readable(is_shared, state.table + i * K, K, room)  # a row may come twice in an epoch
         state.columns.time = (t - state.first + 0.5) * state.time_per_step
         read_levels(row, &state.columns, state.likely_change * weight * inverse_n, z, leverage)
         for c in range(K):
             z[c] += gains[c] * intercept[c] + offset_of(&problem, i)
-            leverage[c] = (leverage[c] + gains[c]) * inverse_n
+            leverage[c] = (leverage[c] + n_threads * gains[c]) * inverse_n
         for c in range(0 if state.intercept_drift == NULL else K):
             z[c] += gains[c] * state.columns.time * state.intercept_drift[c]
         if order != NULL:
-            state.leverages[i] = leverage[0] if K == 1 else largest_of(leverage, K)
+            store_to(is_shared, state.leverages + i, leverage[0] if K == 1 else largest_of(leverage, K))
         damped_change(&problem.loss, &state.signals, K, targets_of(&problem, i, K), weight, z, leverage, 1, entry)
         for c in range(K):
-            entry[c] += z[c]
+            store_to(is_shared, state.table + i * K + c, entry[c] + z[c])
             z[c] *= -inverse_n
-            intercept[c] += z[c]
+            intercept[c] += n_threads * z[c]
         if K > 1 or z[0] != 0:
-            write_levels(row, &state.columns, z)
-    shared.signals = state.signals
+            later = row_of(&problem.X, order[min(t + ahead, stop - 1)] if fetches_columns else i)
+            later.length *= fetches_columns
+            write_levels(row, later, &state.columns, z)
+    if is_shared:
+        give_back(state.intercept, K, intercept, state.n_threads)
+    job.signals = state.signals
 
 
 cdef int64_t one_output_body "one_output_body"(
     int layout, void* job, const int64_t* order, int64_t start, int64_t stop
 ) noexcept nogil:
-    run(<State*>job, layout, order, start, stop, 1)
+    run(<State*>job, layout, order, start, stop, 1, False)
     return stop
 
 
 cdef int64_t several_outputs_body "several_outputs_body"(
     int layout, void* job, const int64_t* order, int64_t start, int64_t stop
 ) noexcept nogil:
-    run(<State*>job, layout, order, start, stop, max(2, (<State*>job).problem.n_outputs))
+    run(<State*>job, layout, order, start, stop, max(2, (<State*>job).problem.n_outputs), False)
+    return stop
+
+
+cdef int64_t one_shared_body "one_shared_body"(
+    int layout, void* job, const int64_t* order, int64_t start, int64_t stop
+) noexcept nogil:
+    run(<State*>job, layout, order, start, stop, 1, True)
+    return stop
+
+
+cdef int64_t several_shared_body "several_shared_body"(
+    int layout, void* job, const int64_t* order, int64_t start, int64_t stop
+) noexcept nogil:
+    run(<State*>job, layout, order, start, stop, max(2, (<State*>job).problem.n_outputs), True)
     return stop
 
 
@@ -165,7 +204,7 @@ cdef inline void move_weight(
     elif drift != NULL:
         level[0] += drift[0]
         g[0] += drift[0]
-    shrunk = shrink(level[0], low, threshold)
+    shrunk = shrink(load_from(state.columns.is_shared, level), low, threshold)
     held = gain * shrunk
     if is_bounded:
         held = smaller(state.columns.upper[j], larger(state.columns.lower[j], held))
@@ -178,7 +217,7 @@ cdef inline void move_weight(
     if drift != NULL:
         drift[0] = change
     else:
-        level[0] += change
+        add_to(state.columns.is_shared, level, change)
         g[0] += change
 
 
@@ -193,7 +232,7 @@ cdef inline void sweep(State state, int64_t task, int64_t d, int64_t K) noexcept
         level = state.columns.fields + j * stride
         for c in range(K):
             move_weight(&state, task, j, j * K + c, level + c, level[to_gain], slot(state.columns.drift, j * K + c))
-    for c in range(K):
+    for c in range(K if task == TO_LEVELS else 0):
         state.intercept_gains[c] = state.intercept[to_gain]
 
 
@@ -207,29 +246,40 @@ cdef inline void sweep_tiles(State state, int64_t task, int64_t d, int64_t K) no
                 if task == TO_LEVELS:
                     level[TILE] = state.gains[place]
                 move_weight(&state, task, j, place, level, level[TILE], slot(state.columns.drift, TILE * t + c))
-    for c in range(K):
+    for c in range(K if task == TO_LEVELS else 0):
         state.intercept_gains[c] = state.gains[d * K + c]
+
+
+cdef inline void sweep_all(State state, int64_t task, int64_t d, bint is_shared) noexcept nogil:
+    """Does a task for all the columns, and the intercept. Going to the levels includes the first drift."""
+    cdef int64_t c, K = state.problem.n_outputs
+    state.columns.is_shared = is_shared
+    if state.columns.tile_starts != NULL:
+        sweep_tiles(state, task, d, K)
+    elif K > 1:
+        sweep(state, task, d, K)
+    elif task == DRIFT:
+        sweep(state, DRIFT, d, 1)
+    else:
+        sweep(state, task, d, 1)
+    for c in range(K):
+        move_weight(
+            &state, task, -1, d * K + c, state.intercept + c, state.intercept_gains[c], slot(state.intercept_drift, c)
+        )
 
 
 cdef int64_t each_column_body "each_column_body"(
     int layout, void* job, const int64_t* order, int64_t start, int64_t stop
 ) noexcept nogil:
-    """Do the job's task for all the columns, whose number is `stop`. Going to the levels includes the first drift."""
-    cdef State* state = <State*>job
-    cdef int64_t c, K = state.problem.n_outputs, task = state.task, d = stop
-    if state.columns.tile_starts != NULL:
-        sweep_tiles(state[0], task, d, K)
-    elif K > 1:
-        sweep(state[0], task, d, K)
-    elif task == DRIFT:
-        sweep(state[0], DRIFT, d, 1)
-    else:
-        sweep(state[0], task, d, 1)
-    for c in range(K):
-        move_weight(
-            state, task, -1, d * K + c, state.intercept + c, state.intercept_gains[c], slot(state.intercept_drift, c)
-        )
-    return d
+    sweep_all((<State*>job)[0], (<State*>job).task, stop, False)
+    return stop
+
+
+cdef int64_t shared_drift_body "shared_drift_body"(
+    int layout, void* job, const int64_t* order, int64_t start, int64_t stop
+) noexcept nogil:
+    sweep_all((<State*>job)[0], DRIFT, stop, True)
+    return stop
 
 
 cdef class DualAveragingKernel:
@@ -240,9 +290,10 @@ cdef class DualAveragingKernel:
     """
 
     cdef State state
+    cdef SharedEpoch shared
     cdef ProblemView view
     cdef object arrays
-    cdef readonly object coef, mean_gradient, intercept, intercept_gradient, gain, table, leverages
+    cdef readonly object coef, mean_gradient, intercept, intercept_gradient, gain, table, leverages, fields
 
     def __init__(self, ProblemView view, centre, factor, bounds, bint is_gradual, tiles=None):
         cdef const Problem* problem = &view.problem
@@ -264,7 +315,8 @@ cdef class DualAveragingKernel:
         self.intercept, self.intercept_gradient = point[d], gradient[d]
         self.table, self.leverages = np.zeros((problem.X.n_rows, K)), np.zeros(problem.X.n_rows)
         drift, scratch = np.zeros(n_weights + K) if is_gradual else None, aligned_zeros(4 * (K + TILE))
-        self.view, self.arrays = view, (fields, scratch, centre, factor, bounds, drift, tile_starts, tile_outputs)
+        self.view, self.fields = view, fields
+        self.arrays = (scratch, centre, factor, bounds, drift, tile_starts, tile_outputs)
         lower, upper = (None, None) if bounds is None else bounds
         self.state.problem, self.state.is_planar, self.state.scratch = problem, is_planar, doubles(scratch)
         self.state.point, self.state.gradient = doubles(point), doubles(gradient)
@@ -274,12 +326,14 @@ cdef class DualAveragingKernel:
         self.state.columns = Columns(
             doubles(fields), doubles(centre), doubles(factor), doubles(lower), doubles(upper), doubles(drift), 0,
             problem.l1, -INFINITY if problem.positive else 0, K, integers(tile_starts), <int32_t*>address(tile_outputs),
+            False,
         )
 
-    def epoch(self, order, int64_t n_parts, double likely_change):
+    def epoch(self, order, int64_t n_parts, double likely_change, team=None):
         """Returns the Signals of losses.pxd, the first as a mean. The prox centre moves before each part of the epoch.
 
         A weight at zero counts in a row's leverage only if changing the row's entry by `likely_change` would move it.
+        For `team`, see claims.pyx.
         """
         cdef const Problem* problem = &self.view.problem
         cdef const int64_t* rows = integers(order)
@@ -288,12 +342,31 @@ cdef class DualAveragingKernel:
         cdef row_loop loop = one_output if problem.n_outputs == 1 else several_outputs
         self.state.signals, self.state.likely_change, self.state.share = Signals(0, 0), likely_change, 1.0 / n_parts
         with nogil:
-            for part in range(n_parts):
-                self.state.task = DRIFT if part else TO_LEVELS
-                each_column(problem.variant, &self.state, NULL, 0, d)
-                start, end = n * part // n_parts, n * (part + 1) // n_parts
-                self.state.first, self.state.time_per_step = start, 1.0 / max(end - start, 1)
-                unpolled = run_polled(loop, problem.variant, &self.state, rows, start, end, block, unpolled)
-            self.state.task = TO_WEIGHTS
-            each_column(problem.variant, &self.state, NULL, 0, d)
+            self.sweep(TO_LEVELS)
+        if team is None:
+            with nogil:
+                for part in range(n_parts):
+                    if part:
+                        self.sweep(DRIFT)
+                    start, end = n * part // n_parts, n * (part + 1) // n_parts
+                    self.state.first, self.state.time_per_step = start, 1.0 / max(end - start, 1)
+                    unpolled = run_polled(loop, problem.variant, &self.state, rows, start, end, block, unpolled)
+        else:
+            loop = one_shared if problem.n_outputs == 1 else several_shared
+            self.shared = SharedEpoch(loop, shared_drift, problem.variant, rows, n, d, block, n_parts, 0)
+            self.state.signals.staleness, self.state.signals.table_travel = np.sum(team(self.work, n, n_parts), axis=0)
+        with nogil:
+            self.sweep(TO_WEIGHTS)
         return self.state.signals.staleness / problem.X.n_rows, self.state.signals.table_travel
+
+    cdef void sweep(self, int task) noexcept nogil:
+        self.state.task = task
+        each_column(self.state.problem.variant, &self.state, NULL, 0, self.state.problem.X.n_columns)
+
+    def work(self, Claims claims, bint leads):
+        """One thread's share of the epoch that is running. Returns its part of the sums."""
+        cdef State own = self.state
+        scratch = aligned_zeros(7 * (own.problem.n_outputs + TILE))
+        own.scratch, own.n_threads = doubles(scratch), claims.n_threads
+        run_claimed(&self.shared, claims, &own, leads)
+        return own.signals.staleness, own.signals.table_travel

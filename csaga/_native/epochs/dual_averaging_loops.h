@@ -3,6 +3,7 @@
 #define CSAGA_DUAL_AVERAGING_LOOPS_H
 #include <math.h>
 #include "dispatch.h"
+#include "relaxed.h"
 
 typedef struct {
     double *fields; /* per column: level[K], then gain. Dense rows with K = 1 keep each field contiguous. */
@@ -13,6 +14,7 @@ typedef struct {
     int64_t n_outputs;
     const int64_t *tile_starts; /* NULL, or where each column's tiles begin; `fields` then has those */
     const int32_t *tile_outputs; /* each tile's first output */
+    int is_shared; /* whether other threads write the levels meanwhile */
 } Columns;
 
 enum { TILE = 4 }; /* outputs: their levels, and then their gains, fill one cache line */
@@ -38,7 +40,9 @@ INLINE void read_single(
         const double low = c.low_sign - c.l1;
         Four sums = {0}, all_squares = {0};
         for (; k + 4 <= row.length; k += 4) {
-            Pair p = pairs[J_AT(k)], q = pairs[J_AT(k + 1)], r = pairs[J_AT(k + 2)], s = pairs[J_AT(k + 3)];
+#define PAIR_AT(k) (c.is_shared ? pair(relaxed_load(&LEVEL(J_AT(k))), GAIN(J_AT(k))) : pairs[J_AT(k)])
+            Pair p = PAIR_AT(k), q = PAIR_AT(k + 1), r = PAIR_AT(k + 2), s = PAIR_AT(k + 3);
+#undef PAIR_AT
             Four even = {p[0], p[1], r[0], r[1]}, odd = {q[0], q[1], s[0], s[1]};
             Four level = {even[0], odd[0], even[2], odd[2]}, gain = {even[1], odd[1], even[3], odd[3]};
             if (drifts) level += c.time * (Four){DRIFT_AT(k), DRIFT_AT(k + 1), DRIFT_AT(k + 2), DRIFT_AT(k + 3)};
@@ -54,14 +58,14 @@ INLINE void read_single(
 #define READ(k) { \
         int64_t j = J_AT(k); \
         double x = is_general ? X_AT(k) - c.centre[j] : X_AT(k), threshold = is_general ? c.l1 * c.factor[j] : c.l1; \
-        double level = drifts ? LEVEL(j) + c.time * DRIFT_AT(k) : LEVEL(j); \
+        double level = drifts ? LEVEL(j) + c.time * DRIFT_AT(k) : load_from(c.is_shared, &LEVEL(j)); \
         double w = GAIN(j) * shrink(level, c.low_sign - threshold, threshold); \
         double held = is_bounded ? smaller(c.upper[j], larger(c.lower[j], w)) : w; \
         int is_near = (fabs(level) + push * fabs(x) >= threshold) & (fabs(w - held) <= GAIN(j) * push * fabs(x)); \
         sum += x * held; \
         squares += x * GAIN(j) * x * is_near; \
     }
-    if (row.layout & DENSE) {
+    if (row.layout & DENSE && !c.is_shared) {
         SIMD_SUM(sum, squares) for (int64_t e = 0; e < row.length; e++) READ(e)
     } else {
         for (; k < row.length; k++) READ(k)
@@ -75,7 +79,7 @@ enum { WIDEST_STRIP = 8 };
 INLINE void read_strip(
     int size, int drifts, Row row, const Columns *c, int64_t first, double *margins, double *leverages
 ) {
-    double sums[WIDEST_STRIP] = {0}, squares = 0;
+    double sums[WIDEST_STRIP] = {0}, room[WIDEST_STRIP], squares = 0;
     int64_t K = c->n_outputs;
     for (int64_t k = 0; k < row.length; k++) {
         int64_t j = J_AT(k);
@@ -84,8 +88,9 @@ INLINE void read_strip(
         if (!first && !(row.layout & DENSE) && k + 6 < row.length)
             prefetch_bytes(c->fields + J_AT(k + 6) * (K + 1), 8 * K + 8);
         squares += scaled * x;
+        levels = readable(c->is_shared, levels + first, size, room);
         SIMD for (int o = 0; o < size; o++)
-            sums[o] += scaled * (drifts ? levels[first + o] + c->time * c->drift[j * K + first + o] : levels[first + o]);
+            sums[o] += scaled * (drifts ? levels[o] + c->time * c->drift[j * K + first + o] : levels[o]);
     }
     for (int o = 0; o < size; o++) margins[first + o] = sums[o], leverages[first + o] = squares;
 }
@@ -105,7 +110,9 @@ INLINE void read_tiles(
             for (int t = 0; t < 4; t++) PREFETCH(later + 2 * TILE * t);
         }
         for (int64_t t = c->tile_starts[j]; t < c->tile_starts[j + 1]; t++) {
-            const double *levels = c->fields + 2 * TILE * t, *gains = levels + TILE;
+            double room[TILE];
+            const double *tile = c->fields + 2 * TILE * t, *gains = tile + TILE;
+            const double *levels = readable(c->is_shared, tile, TILE, room);
             double *sums = margins + c->tile_outputs[t], *squares = leverages + c->tile_outputs[t];
             SIMD for (int o = 0; o < TILE; o++) {
                 double level = drifts ? levels[o] + c->time * c->drift[TILE * t + o] : levels[o];
@@ -119,6 +126,14 @@ INLINE void read_tiles(
     }
 }
 
+INLINE void add_multiples(int is_shared, double *levels, double x, const double *amounts, int size) {
+    if (is_shared) {
+        for (int o = 0; o < size; o++) add_to(1, levels + o, x * amounts[o]);
+    } else {
+        SIMD for (int o = 0; o < size; o++) levels[o] += x * amounts[o];
+    }
+}
+
 INLINE void write_tiles(Row row, const Columns *c, const double *amounts) {
     for (int64_t k = 0; k < row.length; k++) {
         int64_t j = J_AT(k);
@@ -126,7 +141,7 @@ INLINE void write_tiles(Row row, const Columns *c, const double *amounts) {
         for (int64_t t = c->tile_starts[j]; t < c->tile_starts[j + 1]; t++) {
             double *levels = c->fields + 2 * TILE * t;
             const double *own = amounts + c->tile_outputs[t];
-            SIMD for (int o = 0; o < TILE; o++) levels[o] += x * own[o];
+            add_multiples(c->is_shared, levels, x, own, TILE);
         }
     }
 }
@@ -166,15 +181,16 @@ INLINE void write_strip(int size, Row row, const Columns *c, int64_t first, cons
     for (int64_t k = 0; k < row.length; k++) {
         double *levels = c->fields + J_AT(k) * (c->n_outputs + 1) + first;
         double x = c->centre ? X_AT(k) - c->centre[J_AT(k)] : X_AT(k);
-        SIMD for (int o = 0; o < size; o++) levels[o] += x * held[o];
+        add_multiples(c->is_shared, levels, x, held, size);
     }
 }
 
-/* level_j += x_j * amounts */
-INLINE void write_levels(Row row, const Columns *columns, const double *amounts) {
+/* level_j += x_j * amounts. With one output and sparse rows, it fetches the columns of a later row meanwhile. */
+INLINE void write_levels(Row row, Row later, const Columns *columns, const double *amounts) {
     double *fields = columns->fields, amount = amounts[0];
     const double *centre = columns->centre;
     int64_t K = columns->n_outputs, k = 0;
+    int is_shared = columns->is_shared, is_contiguous = row.layout & DENSE && !is_shared;
     if (K > 1 && columns->tile_starts) {
         const Columns c = *columns;
         write_tiles(row, &c, amounts);
@@ -183,14 +199,19 @@ INLINE void write_levels(Row row, const Columns *columns, const double *amounts)
 #define WRITE(size) for (; k + size <= K; k += size) write_strip(size, row, &c, k, amounts);
         WRITE(WIDEST_STRIP) WRITE(4) WRITE(2) WRITE(1)
 #undef WRITE
-    } else if (row.layout & DENSE && centre) {
+    } else if (is_contiguous && centre) {
         SIMD for (int64_t j = 0; j < row.length; j++) fields[j] += (X_AT(j) - centre[j]) * amount;
-    } else if (row.layout & DENSE) {
+    } else if (is_contiguous) {
         SIMD for (int64_t j = 0; j < row.length; j++) fields[j] += X_AT(j) * amount;
     } else {
-#define ADD_AT(k) LEVEL(J_AT(k)) += X_AT(k) * amount
-        for (; !centre && k + 4 <= row.length; k += 4) ADD_AT(k), ADD_AT(k + 1), ADD_AT(k + 2), ADD_AT(k + 3);
-        for (; k < row.length; k++) LEVEL(J_AT(k)) += (centre ? X_AT(k) - centre[J_AT(k)] : X_AT(k)) * amount;
+#define ADD_AT(k) add_to(is_shared, &LEVEL(J_AT(k)), X_AT(k) * amount)
+        for (; !centre && k + 4 <= row.length; k += 4) {
+            ADD_AT(k), ADD_AT(k + 1), ADD_AT(k + 2), ADD_AT(k + 3);
+            fetch_columns(is_shared, later, k, k + 4, fields, 2);
+        }
+        fetch_columns(is_shared, later, k < later.length ? k : later.length & ~3, later.length, fields, 2);
+        for (; k < row.length; k++)
+            add_to(is_shared, &LEVEL(J_AT(k)), (centre ? X_AT(k) - centre[J_AT(k)] : X_AT(k)) * amount);
 #undef ADD_AT
     }
 }

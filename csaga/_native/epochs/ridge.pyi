@@ -1,5 +1,6 @@
 from csaga._base.types import Array
 from csaga._native.core.views import ProblemView
+from csaga._native.epochs.claims import _Team
 
 class RidgeKernel:
     point: Array
@@ -13,5 +14,5 @@ class RidgeKernel:
     ) -> None: ...
     def gradient(self) -> Array: ...
     def epoch(
-        self, order: Array, gain: float, kept: float, intercept_gain: float, n_parts: int
+        self, order: Array, gain: float, kept: float, intercept_gain: float, n_parts: int, team: _Team | None = None
     ) -> tuple[float, float, float]: ...

@@ -152,7 +152,7 @@ class Driver(Automatic):
 
     def _report(self, monitor: Observer, step: Step, work: float) -> None:
         turn = self._schedule.turn
-        reason = "no room" if self._working.lacks_room else ""
+        reason = "no room" if self._working.lacks_room else step.reason
         if turn.n_iterations == 1 and self._lane is None:
             reason = turn.reason.value
         step = step._replace(reason=reason, work=work / costs.product(self.problem))

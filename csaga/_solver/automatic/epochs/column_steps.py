@@ -30,7 +30,7 @@ class ColumnSteps(Steps):
         super().__init__(problem := working.problem)
         penalty, statistics = problem.penalty, problem.data.statistics.columns(problem.penalty.fit_intercept)
         self.centre, self.name = statistics.centre, "column-saga" if penalty.is_separable else "group-saga"
-        self._is_gradual = problem.data.needs_rounds
+        self._is_gradual, self.can_share = problem.data.needs_rounds, penalty.is_separable
         self._n_parts = n_drifts(problem)
         self._l2 = penalty.ridge(problem.data.n_columns)[:-1]
 
@@ -78,10 +78,13 @@ class ColumnSteps(Steps):
         self._unit = self._share_with_intercept(relative) / max(self._total_share, 1e-6)
         self.typical_step = self._unit / self._typical
 
-    def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
+    def run(
+        self, kernel: Any, rows: Array | None, staleness: float = math.inf, team: Any = None
+    ) -> tuple[float, float]:
         boosted = self._unit if self.boosts is None else self._unit * self.boosts.factors
         self.inverse = self._stiffness / boosted + self.n_rows * self._l2
         gain = kernel.gain.reshape(len(kernel.gain), -1)
         np.divide(self.n_rows * self._live, self.inverse, out=gain[:-1])
         gain[-1] = self.n_rows * self.intercept_step
-        return kernel.epoch(rows, self._n_parts, min(settings.LIKELY_TABLE_CHANGE * math.sqrt(staleness), 1e100))
+        likely_change = min(settings.LIKELY_TABLE_CHANGE * math.sqrt(staleness), 1e100)
+        return kernel.epoch(rows, self._n_parts, likely_change, *([] if team is None else [team]))

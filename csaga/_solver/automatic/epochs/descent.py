@@ -16,6 +16,8 @@ class Descent(ABC):
     objective = math.nan  # after the last epoch, if that is known without a pass
     signal = math.inf  # costs no pass, and falls roughly in proportion to the suboptimality
     complementarity = (math.inf, math.inf)  # with L1: see duality.complementarity
+    reason = ""  # for the trace, if the last epoch did anything unusual
+    extra_work = 0.0  # beside its epochs and checks, that has not been counted yet
 
     def __init__(self, start: Evaluation, steps: Steps, step_factor: float) -> None:
         self.problem, self.steps, self._best = start.problem, steps, start

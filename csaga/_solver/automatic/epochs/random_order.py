@@ -13,9 +13,11 @@ from csaga._proof.gap import Guess
 from csaga._solver import settings
 from csaga._solver.automatic.epochs.column_steps import ColumnSteps
 from csaga._solver.automatic.epochs.descent import Descent
+from csaga._solver.automatic.epochs.read_ahead import reads_ahead
 from csaga._solver.automatic.epochs.shrinking import longest_wait
 from csaga._solver.automatic.epochs.step_sizes import Steps
-from csaga._storage.sharded import Sharded
+from csaga._solver.automatic.epochs.team import Share, Team
+from csaga._storage.sharded import Executor, Sharded
 
 
 def adapted(step_factor: float, travel_ratio: float) -> float:
@@ -68,7 +70,7 @@ class RandomOrder(Descent):
         intercept, had_table = kernel.intercept.copy(), self._has_table
         rows = self._shard.order.rows(number, self._due_rows(number))
         assert rows is not None
-        self.signal, table_travel = steps.run(kernel, rows, self.signal)
+        self.signal, table_travel = self._run(rows)
         self._has_table, self._is_evaluated, self._age = True, False, self._age + 1
         may_bounce = self.signal < math.inf and not self.problem.loss.is_smooth
         if self.signal <= settings.BLOW_UP * self._lowest_signal or may_bounce:
@@ -80,6 +82,14 @@ class RandomOrder(Descent):
         if penalty.is_nearly_l1:
             self.complementarity = penalty.complementarity(kernel.coef, kernel.mean_gradient)
         return len(rows)
+
+    def _run(self, rows: Array) -> tuple[float, float]:
+        return self.steps.run(self._kernel, rows, self.signal, self._reader(rows))
+
+    def _reader(self, rows: Array) -> Share | None:
+        """A team of one, if the rows must be read ahead."""
+        is_needed = self.steps.can_share and reads_ahead(self.problem)
+        return Team(Executor()).reading(self.problem, rows) if is_needed else None
 
     def _adapt(self, old_intercept: Array, table_travel: float) -> None:
         if self._last_coef is None:
@@ -133,9 +143,12 @@ class RandomOrder(Descent):
             if now.objective <= self._best.objective * (1 + NOISE):
                 self._best = now
             elif not now.objective <= ceiling:
-                self.step_factor = self._largest_factor = self.step_factor / settings.STEP_CUT
-                if self.steps.boosts is not None:
-                    self.steps.boosts.forget()
-                self._restart(self._best.derivatives)
+                self._back_off()
         is_useful = self.steps.has_exact_gradient and can_use_gradient(self.problem)
         return self._best, Guess(self._table, self.steps.gradient_of(self._kernel) if is_useful else None)
+
+    def _back_off(self) -> None:
+        self.step_factor = self._largest_factor = self.step_factor / settings.STEP_CUT
+        if self.steps.boosts is not None:
+            self.steps.boosts.forget()
+        self._restart(self._best.derivatives)

@@ -31,7 +31,9 @@ class SharedStep(Steps):
         inverse = max(self.smoothness / relative, self.n_rows * l2 / settings.MOST_DECAY, 1e-300) + l2
         self.typical_step, self.inverse = 1 / inverse, np.array([inverse])
 
-    def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
+    def run(
+        self, kernel: Any, rows: Array | None, staleness: float = math.inf, team: Any = None
+    ) -> tuple[float, float]:
         """Runs one epoch. Each step also takes the drift of the rows that are left out."""
         share, l2 = 1.0 if rows is None else len(rows) / len(kernel.table), self._penalty.l2
         column_step = 1 / (share * (self.inverse[0] - l2) + l2)
@@ -41,6 +43,8 @@ class SharedStep(Steps):
 
 class RidgeStep(Steps):
     """The step of the ridge kernel, which serves random orders. `relative` counts the penalty's share."""
+
+    can_share = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -77,7 +81,7 @@ class RidgeStep(Steps):
         self.intercept_step = self.intercept_gain(self._null_curvature) / self.n_rows
 
     def intercept_gain(self, null_curvature: float) -> float:
-        usual = self.n_rows * self.relative * settings.INTERCEPT_SHARE / 2 / self._curvature
+        usual = self.n_rows * self.relative * self.intercept_share / 2 / self._curvature
         least = settings.INTERCEPT_STIFFNESS / max(null_curvature, 1 / self.n_rows)
         return max(usual, least) * self._penalty.fit_intercept
 
@@ -90,7 +94,9 @@ class RidgeStep(Steps):
     def gradient_of(self, kernel: Any) -> Array:
         return kernel.gradient()
 
-    def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
+    def run(
+        self, kernel: Any, rows: Array | None, staleness: float = math.inf, team: Any = None
+    ) -> tuple[float, float]:
         gains = self.gain, self.kept, self.intercept_step * self.n_rows
-        staleness, travel, self.margin_move = kernel.epoch(rows, *gains, self.n_parts)
+        staleness, travel, self.margin_move = kernel.epoch(rows, *gains, self.n_parts, team)
         return staleness, travel

@@ -12,9 +12,11 @@ from csaga._solver.automatic.epochs.boosts import Boosts
 from csaga._solver.automatic.epochs.choose_steps import make_steps
 from csaga._solver.automatic.epochs.descent import Descent
 from csaga._solver.automatic.epochs.frugal_rounds import FrugalRounds
+from csaga._solver.automatic.epochs.lock_free import LockFree
 from csaga._solver.automatic.epochs.random_order import RandomOrder
 from csaga._solver.automatic.epochs.rate import Rate
 from csaga._solver.automatic.epochs.rounds import Rounds
+from csaga._solver.automatic.epochs.team import Team
 from csaga._solver.automatic.extrapolation import Extrapolation
 from csaga._solver.automatic.stepper import Stepper
 from csaga._solver.automatic.working_set import Wanted, WorkingSet, select_for_epochs, wanted_by_epochs
@@ -29,6 +31,7 @@ class Epochs(Stepper):
         self._step_factor, self._step_size = 1.0, math.nan
         self._gap_per_signal: float | None = None
         self._boosts: Boosts | None = None
+        self._team: Team | None = None
 
     def take_over(self, best: Checked) -> None:
         self._descent: Descent | None = None
@@ -84,13 +87,14 @@ class Epochs(Stepper):
         descent = self._descent = self._descent or self._new_descent(working, best, extrapolation)
         problem, n_visits = descent.problem, descent.epoch(number)
         work = costs.epoch(problem, n_visits / problem.data.n_rows, working.tile_share)
-        self._meter.work += work
+        self._meter.work, descent.extra_work = self._meter.work + work + descent.extra_work, 0.0
         self._is_cold, self._has_stepped = False, True
         self._step_factor, self._step_size = descent.step_factor, descent.steps.typical_step
         signal = self._foreseen_gap(working, descent, best) if self._is_l1 else descent.signal
         self._checks.note_epoch(signal, work / costs.epoch(problem, 1.0, working.tile_share))
         self._rate.note_signal(self._meter.work, descent.complementarity[1] if self._is_l1 else descent.signal)
-        return Step("epoch", descent.name, problem.n_weights, n_visits, self._step_size, objective=descent.objective)
+        step = Step("epoch", descent.name, problem.n_weights, n_visits, self._step_size)
+        return step._replace(reason=descent.reason, objective=descent.objective)
 
     def _new_descent(self, working: WorkingSet, best: Checked, extrapolation: Extrapolation | None) -> Descent:
         start, steps = working.restrict(best.at), make_steps(working, self._boosts)
@@ -100,7 +104,11 @@ class Epochs(Stepper):
         if working.problem.data.needs_rounds:
             kind = FrugalRounds if costs.access(working.problem, trips=1) else Rounds
             return kind(start, steps, self._step_factor, self._is_cold)
-        return RandomOrder(start, steps, self._step_factor, None if self._is_cold else table or start.derivatives)
+        table = None if self._is_cold else table or start.derivatives
+        if not (steps.can_share and working.problem.shards.executor.n_writers > 1):
+            return RandomOrder(start, steps, self._step_factor, table)
+        self._team = self._team or Team(working.problem.shards.executor)
+        return LockFree(start, steps, self._step_factor, table, self._team)
 
     def _foreseen_gap(self, working: WorkingSet, descent: Descent, best: Checked) -> float:
         """The gap that a check would find, with L1.

@@ -28,6 +28,7 @@ class Steps(ABC):
     relative = intercept_step = typical_step = 0.0
     may_skip_rows = False  # whether a round may leave some out
     has_exact_gradient = True  # whether the kernel's running mean gradient is good enough for a proof
+    can_share = False  # whether threads may share an epoch
     adapts = True  # whether the step should follow the travels
     margin_move = math.inf  # a typical one between two visits, in the last epoch
     inverse: Array  # 1 / step in the last epoch, for each weight or column, or one value for all
@@ -35,6 +36,7 @@ class Steps(ABC):
 
     def __init__(self, problem: Problem) -> None:
         self._penalty, self.n_rows, self._curvature = problem.penalty, problem.data.n_rows, problem.curvature
+        self.intercept_share = settings.INTERCEPT_SHARE
 
     @abstractmethod
     def new_kernel(self, shard: Shard) -> Any: ...
@@ -43,8 +45,13 @@ class Steps(ABC):
     def set(self, relative: float) -> None: ...
 
     @abstractmethod
-    def run(self, kernel: Any, rows: Array | None, staleness: float = math.inf) -> tuple[float, float]:
-        """Runs one epoch. Returns the Signals of losses.pxd, the first of which is the next epoch's `staleness`."""
+    def run(
+        self, kernel: Any, rows: Array | None, staleness: float = math.inf, team: Any = None
+    ) -> tuple[float, float]:
+        """Runs one epoch. Returns the Signals of losses.pxd, the first of which is the next epoch's `staleness`.
+
+        A `team` of threads may share it, if `can_share`: see lock_free.py.
+        """
 
     def suggested(self) -> float:
         """Point-SAGA's published relative step, for the mean row."""
@@ -56,7 +63,7 @@ class Steps(ABC):
     def _share_with_intercept(self, relative: float) -> float:
         """Gives the intercept its share of the step, and returns what is left for the columns."""
         self.relative = relative
-        intercept_share = settings.INTERCEPT_SHARE * self._penalty.fit_intercept
+        intercept_share = self.intercept_share * self._penalty.fit_intercept
         relative /= 1 + intercept_share
         self.intercept_step = relative * intercept_share / self._curvature
         return relative
