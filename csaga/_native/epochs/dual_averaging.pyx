@@ -110,7 +110,7 @@ cdef inline void run(
     cdef double* z = &single[0] if K == 1 else state.scratch
     cdef double* leverage = z + 2 if K == 1 else z + 2 * (K + TILE)
     cdef int64_t t, i, c
-    cdef double* intercept = borrow(state.intercept, K, state.scratch + 5 * (K + TILE)) if is_shared else state.intercept
+    cdef double* intercept = state.intercept
     cdef double n_threads = state.n_threads if is_shared else 1
     cdef const double* gains = state.intercept_gains
     cdef double weight, inverse_n = 1.0 / problem.X.n_rows
@@ -121,8 +121,9 @@ cdef inline void run(
     cdef int64_t ahead = rows_ahead(&problem.X)
     cdef bint fetches_columns = order != NULL and not layout & DENSE and (is_shared or is_wide(&problem.X))
     state.columns.is_shared = is_shared
-    if is_shared:  # a gradual kernel is never shared, and this tells the compiler
-        state.columns.drift = state.intercept_drift = NULL
+    if is_shared:
+        intercept = borrow(state.intercept, K, state.scratch + 5 * (K + TILE))
+        state.columns.drift = state.intercept_drift = NULL  # a gradual kernel is never shared
     for t in range(start, stop):
         i = visit(&problem, state.table, order, t, stop, False)
         if order != NULL and t + FETCH_AHEAD < stop:

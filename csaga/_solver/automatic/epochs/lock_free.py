@@ -84,15 +84,9 @@ class LockFree(RandomOrder):
             super()._back_off()
 
     def table(self) -> tuple[Sharded, Array]:
-        self._make_exact()
+        if 0 < self._written < math.inf:
+            self._rebuild()
         return super().table()
 
     def measure(self) -> tuple[Evaluation, Guess]:
-        best, guess = super().measure()
-        if guess.running_gradient is None:
-            return best, guess
-        return best, Guess(*self.table())
-
-    def _make_exact(self) -> None:
-        if 0 < self._written < math.inf:
-            self._rebuild()
+        return super().measure()[0], Guess(self._table)  # without the kernel's sum, so the check makes its own
