@@ -7,7 +7,7 @@ import numpy as np
 
 from csaga._base import checks
 from csaga._base.types import Array
-from csaga._native.epochs.between_epochs import permutation_by_blocks, permutation_from
+from csaga._native.epochs.between_epochs import permutation_by_blocks
 
 ORDERS = ("cyclic", "shuffle-once", "reshuffle", "iid")
 MIXED_BLOCKS = 16  # whose rows are shuffled together; one at a time takes five times the epochs
@@ -48,7 +48,9 @@ class Order:
             ends, blocks = ends if among is None else among.searchsorted(ends), _permutation(rng, len(ends) - 1)
             draws = rng.bit_generator.random_raw(count)
             return permutation_by_blocks(draws, among, ends[blocks], ends[blocks + 1], MIXED_BLOCKS)
-        rows = _permutation(rng, count) if self.name == "reshuffle" else rng.integers(0, count, count)
+        if self.name == "reshuffle":
+            return _permutation(rng, count, among)
+        rows = rng.integers(0, count, count)
         return rows if among is None else among.take(rows)
 
 
@@ -57,12 +59,12 @@ def is_fixed(name: str) -> bool:
     return name not in ("reshuffle", "iid")
 
 
-def _permutation(rng: np.random.Generator, n_rows: int) -> Array:
-    """A random permutation.
+def _permutation(rng: np.random.Generator, n_rows: int, among: Array | None = None) -> Array:
+    """A random permutation of the first rows, or of those `among`.
 
     It is several times as fast as rng.permutation, which would be a fifth of an epoch on short rows.
     """
-    return permutation_from(rng.bit_generator.random_raw(n_rows))
+    return permutation_by_blocks(rng.bit_generator.random_raw(n_rows), among, np.array([0]), np.array([n_rows]), 1)
 
 
 def sampled_rows(n_rows: int, count: int, weight: Array | None = None) -> Array:

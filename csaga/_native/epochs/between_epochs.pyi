@@ -1,7 +1,6 @@
 from csaga._base.types import Array
 from csaga._native.core.views import ProblemView
 
-def permutation_from(bits: Array) -> Array: ...
 def activities(view: ProblemView, table: Array, row_sizes: Array) -> Array: ...
 def due_rows(
     row_activities: Array, epoch: int, longest: int, step: float, slacks: Array | None = None, margin_move: float = 0

@@ -19,27 +19,11 @@ cdef uint16_t DUE[PHASES]  # bit w says whether a row with wait w is due in this
 DUE = [sum([1 << wait for wait in range(1, LONGEST_WAIT + 1) if phase % wait == 0]) for phase in range(PHASES)]
 
 
-cdef inline int64_t place_up_to(int64_t last, uint64_t draw) noexcept nogil:
-    """It takes 52 bits, so that the product cannot round up to last + 1."""
-    return <int64_t>(<int64_t>(draw >> 12) * ((last + 1) * 2.220446049250313e-16))
-
-
-def permutation_from(bits):
-    """Fisher and Yates's shuffle. Overwrites the 64-bit draws with the permutation that they choose."""
-    cdef uint64_t* slots = <uint64_t*>address(bits)
-    cdef int64_t i, other, n = len(bits)
-    with nogil:
-        for i in range(n):
-            other = place_up_to(i, slots[i])
-            slots[i] = slots[other]
-            slots[other] = i
-    return bits.view("int64")
-
-
 def permutation_by_blocks(bits, among, starts, stops, int64_t n_mixed):
     """The numbers from each start to its stop, with those of every `n_mixed` ranges in turn shuffled together.
 
-    They are places in `among`, unless that is None. It overwrites the 64-bit draws, as `permutation_from` does.
+    They are places in `among`, unless that is None. This is Fisher and Yates's shuffle, which overwrites the
+    64-bit draws with its result.
     """
     cdef uint64_t* slots = <uint64_t*>address(bits)
     cdef const int64_t* rows = integers(among)
@@ -51,7 +35,8 @@ def permutation_by_blocks(bits, among, starts, stops, int64_t n_mixed):
             if block % n_mixed == 0:
                 slots, count = slots + count, 0
             for i in range(firsts[block], ends[block]):
-                other = place_up_to(count, slots[count])
+                # 52 bits, so that the product cannot round up to count + 1.
+                other = <int64_t>(<int64_t>(slots[count] >> 12) * ((count + 1) * 2.220446049250313e-16))
                 slots[count] = slots[other]
                 slots[other] = i if rows == NULL else rows[i]
                 count += 1
