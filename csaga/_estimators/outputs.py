@@ -1,5 +1,6 @@
 """How targets become independent fits, and how those share the cores."""
 
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -16,12 +17,15 @@ from csaga._base.types import Array
 from csaga._dask import is_dask
 from csaga._model.problem import Problem
 from csaga._solver.fit import Outcome
+from csaga._solver.least_squares.targets import suits_factorisation
 from csaga._solver.many import Group, groups_of, may_share
 from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
 from csaga._solver.result import Result, State
 from csaga._solver.trace import empty_trace
 from csaga._storage.data import Data
+
+_TARGETS_AT_ONCE = 40  # of a factorisation: as many as one sweep of a row serves, and each holds some vectors
 
 
 class Outputs(ABC):
@@ -115,21 +119,35 @@ def fit_outputs(
     bar: Bar, prune: float,
 ) -> list[Outcome]:  # fmt: skip
     data, first = outputs.weighted(data), options[0]
-    shares = outputs.n_fits > 1 and may_share(outputs.problem(0, data, first, offset), first)
-    groups = groups_of(outputs.n_fits, shares, outputs.sizes)
-    calls = [(outputs, data, offset, bar, prune, [(k, options[k], starts[k]) for k in group]) for group in groups]
+    count, is_cold = outputs.n_fits, all(start is None for start in starts)
+    problem = outputs.problem(0, data, first, offset) if count > 1 else None
+    factorises = problem is not None and is_cold and suits_factorisation(problem, first, count)
+    if factorises:
+        groups = [part.tolist() for part in np.array_split(np.arange(count), math.ceil(count / _TARGETS_AT_ONCE))]
+    else:
+        groups = groups_of(count, problem is not None and may_share(problem, first), outputs.sizes)
+    del problem  # it holds a column of targets
+    members = [[(k, options[k], starts[k]) for k in group] for group in groups]
+    calls = [(outputs, data, offset, bar, prune, own, factorises) for own in members]
     found = run_jobs(_fit_group, calls, n_jobs)
     outcomes = {k: outcome for pair in zip(groups, found, strict=True) for k, outcome in zip(*pair, strict=True)}
     return [outcomes[k] for k in range(outputs.n_fits)]
 
 
 def _fit_group(
-    outputs: Outputs, data: Data, offset: Any, bar: Bar, prune: float, members: list[tuple[int, Options, Any]]
+    outputs: Outputs,
+    data: Data,
+    offset: Any,
+    bar: Bar,
+    prune: float,
+    members: list[tuple[int, Options, Any]],
+    factorises: bool,
 ) -> list[Outcome]:
     options = [own for _, own, _ in members]
     problems = [outputs.problem(k, data, own, offset) for k, own, _ in members]
     starts, names = [_dense(start) for _, _, start in members], [outputs.name(k) for k, _, _ in members]
-    outcomes = Group(problems, options, starts, names).fit(options[0].alpha, bar)
+    group = Group(problems, options, starts, names)
+    outcomes = group.fit_by_factorisation(bar, outputs.n_fits) if factorises else group.fit(options[0].alpha, bar)
     if not prune:
         return outcomes
     pairs = zip(outcomes, problems, strict=True)

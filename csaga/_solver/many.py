@@ -12,13 +12,14 @@ from csaga._solver.automatic.driver import Driver
 from csaga._solver.automatic.epochs.lanes import Lane, SharedEpochs
 from csaga._solver.automatic.epochs.panel import N_LANES, Panel, suits_panel
 from csaga._solver.fit import Outcome, Path, numerics, outcome, with_alpha
+from csaga._solver.least_squares.targets import solve_together
 from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
 from csaga._solver.result import State, starting_point
 
 
 class Group:
-    """Up to a panel's worth of outputs, fitted at one alpha after another."""
+    """A few outputs that may share their passes over X, fitted at one alpha after another."""
 
     def __init__(
         self, problems: Sequence[Problem], options: Sequence[Options], inits: Sequence[Any], names: Sequence[str]
@@ -51,6 +52,25 @@ class Group:
             else:
                 self._panel, outcomes = None, [path.fit(alpha, bar) for path in self._paths]
         self._inits = [each.result for each in outcomes]
+        return outcomes
+
+    def fit_by_factorisation(self, bar: Bar, n_targets: int) -> list[Outcome]:
+        """Fits ridge regressions that `suits_factorisation`. One that rounding leaves unproved goes on alone."""
+        options, outcomes = self._options, []
+        if any(problem.data.statistics is not self._problems[0].data.statistics for problem in self._problems):
+            return self.fit(options.alpha, bar)  # their rows have different weights
+        with numerics(self._problems[0]):
+            try:
+                solved = solve_together(self._problems, options.method, n_targets)
+            except FloatingPointError:
+                return self.fit(options.alpha, bar)
+            for solver, problem, path in zip(solved, self._problems, self._paths, strict=True):
+                if solver.check().gap <= options.tol:
+                    monitor = path.monitor(problem, bar)
+                    outcomes.append(outcome(solver.run(monitor), options.alpha, options, solver, monitor))
+                else:
+                    outcomes.append(path.fit(options.alpha, bar))
+                    path.release()
         return outcomes
 
     def _fit_together(self, problems: Sequence[Problem], alpha: float, bar: Bar) -> list[Outcome]:

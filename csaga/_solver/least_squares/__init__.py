@@ -1,0 +1,1 @@
+"""Ridge regressions of many targets on one X, which share a factorisation."""
