@@ -49,6 +49,13 @@ def test_an_answer_that_is_not_proved_goes_on_alone(monkeypatch):
     assert_allclose(model.objective_, expected.objective_, rtol=1e-9)
 
 
+def test_single_precision_input_gives_the_same(factorised):
+    X, Y = make(300, 40)
+    single, double = (csaga.SAGARegressor().fit(X.astype("f4").astype(dtype), Y).coef_ for dtype in ("f4", "f8"))
+    assert_allclose(single, double, atol=1e-9)
+    assert len(factorised) == 2
+
+
 def test_the_bits_do_not_depend_on_n_jobs():
     X, Y = make(300, 40, 100)
     assert_array_equal(*(csaga.SAGARegressor(n_jobs=n_jobs).fit(X, Y).coef_ for n_jobs in (1, 2)))

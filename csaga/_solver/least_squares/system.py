@@ -7,6 +7,7 @@ from csaga._model.problem import Problem
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.newton.cholesky import Cholesky
 from csaga._solver.automatic.newton.gram import weighted_gram
+from csaga._solver.least_squares.products import mean_gradient, suits_blas
 
 
 def price(problem: Problem) -> float:
@@ -15,8 +16,7 @@ def price(problem: Problem) -> float:
 
 
 def _prices(problem: Problem) -> tuple[float, float]:
-    is_double = problem.data.is_dense and not problem.data.structure.fits_single  # so BLAS needs no copy
-    return costs.gram(problem, problem.shape[0]), costs.few_rows(problem, 1) if is_double else np.inf
+    return costs.gram(problem, problem.shape[0]), costs.few_rows(problem, 1) if suits_blas(problem) else np.inf
 
 
 def system_of(problem: Problem) -> "ByColumns | ByRows":
@@ -46,7 +46,7 @@ class ByColumns:
     def solve(self, joint: Problem) -> Array:
         """The optimal point of a problem with a column of targets for each output."""
         shard = joint.shard
-        return self._factor.solve(joint.mean_gradient(joint.shards.like(shard.y * shard.weight_column)))
+        return self._factor.solve(mean_gradient(joint, shard.y * shard.weight_column))
 
 
 class ByRows:

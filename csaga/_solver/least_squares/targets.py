@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from csaga._base.types import Array
 from csaga._model.evaluation import evaluate
 from csaga._model.problem import Problem
 from csaga._proof.gap import Checked, check
@@ -12,6 +13,7 @@ from csaga._solver import settings
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.epochs.choose_steps import make_steps
 from csaga._solver.automatic.working_set import WorkingSet
+from csaga._solver.least_squares.products import margins_of, mean_gradient
 from csaga._solver.least_squares.system import price, system_of
 from csaga._solver.monitor import Observer
 from csaga._solver.options import Options
@@ -53,19 +55,23 @@ def solve_together(problems: Sequence[Problem], method: str, n_targets: int) -> 
     """The problems differ in their targets alone. They are some of `n_targets`, which share the factorisation."""
     first, joint = problems[0], _joined(problems)
     system = system_of(first)
-    together = evaluate(joint, system.solve(joint), with_gradient=True)
-    points, margins, gradients = (
-        np.ascontiguousarray(array.T)[:, :, None]
-        for array in (together.point, together.margins.whole, together.gradient)
-    )
+    points = np.ascontiguousarray(system.solve(joint))
+    margins = _by_columns(margins_of(joint, points))
+    found = [
+        evaluate(problem, point, margins=problem.shards.like(own))
+        for problem, point, own in zip(problems, _by_columns(points), margins, strict=True)
+    ]
+    gradients = mean_gradient(joint, np.hstack([at.derivatives.whole for at in found]))
+    for at, gradient in zip(found, _by_columns(gradients), strict=True):
+        at.known_gradient = gradient
     work = _PRODUCTS + price(first) / n_targets / costs.product(first)
     step = Step("newton", system.name, first.n_weights, first.data.n_rows, 1.0, reason="factorising", work=work)
-    step_size, solved = make_steps(WorkingSet(first, first)).typical_step, []
-    for problem, point, own_margins, gradient in zip(problems, points, margins, gradients, strict=True):
-        at = evaluate(problem, point, margins=problem.shards.like(own_margins))
-        at.known_gradient = gradient
-        solved.append(Solved(method, step_size, step, check(at)))
-    return solved
+    step_size = make_steps(WorkingSet(first, first)).typical_step
+    return [Solved(method, step_size, step, check(at)) for at in found]
+
+
+def _by_columns(matrix: Array) -> list[Array]:
+    return [matrix[:, [k]] for k in range(matrix.shape[1])]
 
 
 def _joined(problems: Sequence[Problem]) -> Problem:
