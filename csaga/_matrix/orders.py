@@ -37,13 +37,14 @@ class Order:
     def rows(self, epoch: int, among: Array | None = None) -> Array | None:
         """The rows of an epoch, or None for all as they are stored.
 
-        A random order can be limited to some of the rows, which are given in increasing order.
+        A random order can be limited to some of the rows.
         """
         if self.is_fixed:
             return self.cycle
         rng = np.random.default_rng([self.seed, epoch])
         count = self.n_rows if among is None else len(among)
         if self.block:
+            among = None if among is None else np.sort(among, kind="stable")  # which is quick if they are sorted
             ends = np.append(np.arange(0, self.n_rows, self.block), self.n_rows)
             ends, blocks = ends if among is None else among.searchsorted(ends), _permutation(rng, len(ends) - 1)
             draws = rng.bit_generator.random_raw(count)

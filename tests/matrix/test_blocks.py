@@ -28,9 +28,10 @@ def pack(tmp_path_factory):
 def test_it_is_a_permutation_of_the_rows_that_are_due(seed):
     rng = np.random.default_rng(seed)
     order = Order("reshuffle", n_rows := int(rng.integers(1, 3000)), seed, block=int(rng.integers(1, 50)))
-    among = np.sort(rng.integers(0, n_rows, rng.integers(1, 2 * n_rows)))
+    among = rng.integers(0, n_rows, rng.integers(1, 2 * n_rows))
     assert_array_equal(np.sort(order.rows(0)), np.arange(n_rows))
-    assert_array_equal(np.sort(order.rows(0, among)), among)
+    assert_array_equal(np.sort(order.rows(0, among)), np.sort(among))
+    assert_array_equal(order.rows(0, among), order.rows(0, np.sort(among)))
 
 
 def test_a_few_blocks_are_well_mixed_at_a_time_and_differ_between_epochs():

@@ -1,6 +1,9 @@
 """Threads that share an epoch reach the same proved optimum, however many they are and whatever they lose."""
 
+import gc
 import math
+import weakref
+from contextlib import suppress
 
 import numpy as np
 import phases
@@ -130,6 +133,24 @@ def test_a_team_whose_error_does_not_fall_is_halved(monkeypatch, shared_epochs):
     alike[:500, :10] = 0.5
     _, shared = assert_same_optimum(alike.tocsr(), AMOUNTS, 32, loss="squared_error", fit_intercept=False)
     assert "16 threads" in shared.trace["reason"] and shared_epochs[-1] < 32
+
+
+def test_the_others_keep_their_rows_when_the_leader_is_interrupted(monkeypatch):
+    kept = []
+
+    def interrupted(team, problem, rows):
+        def run(work, *_):
+            kept.extend([work, weakref.ref(rows)])
+            raise KeyboardInterrupt
+
+        return run
+
+    monkeypatch.setattr(Team, "reading", interrupted)
+    for options in PENALTIES.values():
+        with suppress(KeyboardInterrupt):
+            csaga.solve(X, SIGNS, n_threads=2, lock_free=True, **ALONE | options)
+        gc.collect()
+        assert kept[-1]() is not None and kept[-2](Claims(0, 100, 8, 2), False)[0] > 0
 
 
 def test_a_team_that_is_slower_than_one_thread_is_given_up(monkeypatch, shared_epochs):

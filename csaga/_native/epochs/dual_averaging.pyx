@@ -292,6 +292,7 @@ cdef class DualAveragingKernel:
 
     cdef State state
     cdef SharedEpoch shared
+    cdef object shared_order  # after Ctrl-C, other threads may read it for a moment longer than its caller lives
     cdef ProblemView view
     cdef object arrays
     cdef readonly object coef, mean_gradient, intercept, intercept_gradient, gain, table, leverages, fields
@@ -354,6 +355,7 @@ cdef class DualAveragingKernel:
                     unpolled = run_polled(loop, problem.variant, &self.state, rows, start, end, block, unpolled)
         else:
             loop = one_shared if problem.n_outputs == 1 else several_shared
+            self.shared_order = order
             self.shared = SharedEpoch(loop, shared_drift, problem.variant, rows, n, d, block, n_parts, 0)
             self.state.signals.staleness, self.state.signals.table_travel = np.sum(team(self.work, n, n_parts), axis=0)
         with nogil:

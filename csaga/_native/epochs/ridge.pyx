@@ -168,6 +168,7 @@ cdef class RidgeKernel:
 
     cdef Ridge state
     cdef SharedEpoch shared
+    cdef object shared_order  # after Ctrl-C, other threads may read it for a moment longer than its caller lives
     cdef ProblemView view
     cdef object base, scratch
     cdef bint has_prox_centre
@@ -229,6 +230,7 @@ cdef class RidgeKernel:
                     unpolled = run_polled(loop, problem.variant, state, rows, start, end, block, unpolled)
         else:
             loop = one_shared if K == 1 else several_shared
+            self.shared_order = order
             self.shared = SharedEpoch(loop, shared_drift, problem.variant, rows, n, 0, block, n_parts, 0)
             sums = np.sum(team(self.work, n, n_parts), axis=0)
             state.signals.staleness, state.signals.table_travel = sums[:2]

@@ -47,7 +47,7 @@ class LockFree(RandomOrder):
         self._written, self._waited = self._written + travel * is_shared, self._waited + is_shared
         is_felt = team.lost_share * self._written > settings.FELT_LOSSES * travel
         is_stuck = self._waited >= settings.TEAM_PATIENCE and signal > self._lowest_signal
-        if self._written < math.inf and self._waited and (is_felt or is_stuck):
+        if 0 < self._written < math.inf and (is_felt or is_stuck):
             self._judge(self._rebuild())
         return signal, travel
 
