@@ -3,7 +3,6 @@
  * `is_shared` is a constant in each copy of a loop, so one thread pays for none of this. */
 #ifndef CSAGA_RELAXED_H
 #define CSAGA_RELAXED_H
-#include <string.h>
 #include "matrix.h"
 
 #if defined(__GNUC__)
@@ -24,7 +23,7 @@ INLINE int64_t fetch_and_add(int64_t *to, int64_t amount) { return _InterlockedE
 
 /* Takes a cache line from the other cores ahead of a write. A plain prefetch would have to ask them twice. */
 #if defined(__GNUC__) && defined(__x86_64__)
-INLINE void prefetch_to_write(const double *to) { __asm__("prefetchw %a0" : : "p"(to)); }
+INLINE void prefetch_to_write(const double *to) { __asm__("prefetchw (%0)" : : "r"(to)); }
 #elif defined(__GNUC__)
 INLINE void prefetch_to_write(const double *to) { __builtin_prefetch(to, 1); }
 #else
