@@ -105,11 +105,11 @@ def answers(case, X, y, per_row, options):
     return [(each.alpha, each.coef, each.intercept, each.objective, each.gap) for each in results]
 
 
-def judge(case, seed):
+def judge(case, seed, **how):
     X, y, per_row, options = problem_of(case, seed)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The best alpha|epsilon=1 covers")
-        found = answers(case, X, y, per_row, options)
+        found = answers(case, X, y, per_row, options | how)
     own = {"loss": "multinomial" if "classes" in case["loss"] else case["loss"], **options}
     own |= {name: value for name, value in per_row.items() if value is not None}
     for alpha, coef, intercept, objective, gap in found:
@@ -131,6 +131,15 @@ def cases_of(seed):
 @pytest.mark.parametrize(("case", "seed"), [case for seed in range(4) for case in cases_of(seed)])
 def test_any_pair_of_options_gives_a_proved_optimum(case, seed):
     judge(case, seed)
+
+
+@pytest.mark.parametrize(("case", "seed"), cases_of(1))
+def test_any_pair_of_options_goes_with_lock_free_threads(case, seed, monkeypatch):
+    monkeypatch.setattr("csaga._storage.loading._SMALLEST_SHARD", 1)
+    monkeypatch.setattr("csaga._storage.loading._DENSEST_SHARED", 2)
+    monkeypatch.setattr("csaga._solver.settings.LEAST_SHARED_ENTRIES", 0)
+    order = "iid" if case["order"] in ("iid", "cyclic") else "reshuffle"
+    judge(case | {"order": order, "storage": "sparse"}, seed, n_threads=2, lock_free=True)
 
 
 @pytest.mark.parametrize("penalty", [name for name in OPTIONS["penalty"] if name != "L2"])
