@@ -102,8 +102,8 @@ class Design:
         return values, rows, starts
 
     def page_in(self, rows: slice) -> None:
-        """Reads these rows into the page cache, if they are in a file."""
-        entries = rows if self.is_dense else slice(self.indptr[rows.start], self.indptr[min(rows.stop, self.shape[0])])
+        """Reads these rows of a sparse matrix into the page cache, if they are in a file."""
+        entries = slice(self.indptr[rows.start], self.indptr[min(rows.stop, self.shape[0])])
         for array in self.streamed:
             page_in(array[entries])
 

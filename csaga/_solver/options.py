@@ -91,7 +91,7 @@ class Options:
                 f"lock_free=True cannot follow the exact recurrence of method={self.method!r} with "
                 f"step_size={self.step_size!r}. Use step_size='auto' with method='saga', 'point-saga' or 'auto'."
             )
-        if not isinstance(self.order, str) or is_fixed(self.order):
+        if not self.has_random_order:
             raise ValueError(
                 "lock_free=True needs a random order, since threads cannot keep to a cycle: use order='reshuffle'"
             )
@@ -103,6 +103,10 @@ class Options:
     @cached
     def bound_ends(self) -> tuple[Array, Array]:
         return bound_ends(self.bounds, bool(self.positive))
+
+    @property
+    def has_random_order(self) -> bool:
+        return isinstance(self.order, str) and not is_fixed(self.order)
 
     @property
     def is_automatic(self) -> bool:

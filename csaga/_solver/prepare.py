@@ -9,7 +9,6 @@ from csaga._base.hints import give_hint
 from csaga._base.threads import thread_count
 from csaga._base.types import MatrixLike
 from csaga._dask import is_dask
-from csaga._matrix.orders import is_fixed
 from csaga._model.outliers import with_outliers
 from csaga._model.penalties.arguments import bounds_for, groups_for
 from csaga._model.penalties.penalty import Penalty
@@ -36,8 +35,7 @@ def _hint_on_threads(options: Options, X: MatrixLike) -> str | None:
     """What to tell a user whose threads will gain little."""
     if options.lock_free or not options.is_automatic or not wants_lock_free(X, thread_count(options.n_threads)):
         return None
-    is_random = isinstance(options.order, str) and not is_fixed(options.order)
-    remedy = "lock_free=True" if is_random else "order='reshuffle' and lock_free=True"
+    remedy = "lock_free=True" if options.has_random_order else "order='reshuffle' and lock_free=True"
     return f"n_threads gains little on an X this wide, since the threads cannot share an epoch. Add {remedy}."
 
 

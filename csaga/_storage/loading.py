@@ -69,7 +69,7 @@ def _executor_for(X: MatrixLike, n_threads: int, lock_free: bool) -> tuple[Execu
         return Executor(), 1
     if lock_free and _rows_seldom_meet(X):
         return SplittingExecutor(n_threads, 2 * _SMALLEST_SHARD, lock_free=True), 1
-    if _suits_rounds(X, n_threads):
+    if _is_tall(X, n_threads) or n_threads >= _MANY_THREADS:
         return ThreadExecutor(n_threads), n_threads
     return SplittingExecutor(n_threads, 2 * _SMALLEST_SHARD), 1
 
@@ -78,14 +78,14 @@ def _rows_seldom_meet(X: Any) -> bool:
     return sp.issparse(X) and _n_entries(X) < _DENSEST_SHARED * X.shape[0] * X.shape[1]
 
 
-def _suits_rounds(X: Any, n_threads: int) -> bool:
-    return X.shape[0] >= _TALL * n_threads * X.shape[1] or n_threads >= _MANY_THREADS
+def _is_tall(X: Any, n_threads: int) -> bool:
+    return X.shape[0] >= _TALL * n_threads * X.shape[1]
 
 
 def wants_lock_free(X: MatrixLike, n_threads: int) -> bool:
     """Whether these threads would gain little on X, unless they may share its epochs."""
     n_threads = _useful_threads(X, n_threads)
-    return n_threads > 1 and _rows_seldom_meet(X) and X.shape[0] < _TALL * n_threads * X.shape[1]
+    return n_threads > 1 and _rows_seldom_meet(X) and not _is_tall(X, n_threads)
 
 
 def _store_for(design: Design, max_copy_bytes: float | None) -> Store:

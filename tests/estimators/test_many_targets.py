@@ -42,8 +42,8 @@ def test_it_is_the_closed_form(shape, convert, size, fit_intercept, is_weighted,
 
 def test_an_answer_that_is_not_proved_goes_on_alone(monkeypatch):
     X, Y = make(300, 40, 4)
-    expected, solve = csaga.SAGARegressor(tol=1e-10).fit(X, Y), system.ByColumns.solve
-    monkeypatch.setattr(system.ByColumns, "solve", lambda *given: solve(*given) * [1, 1.01, 1, np.nan])
+    expected, solve = csaga.SAGARegressor(tol=1e-10).fit(X, Y), system.NormalEquations.solve
+    monkeypatch.setattr(system.NormalEquations, "solve", lambda *given: solve(*given) * [1, 1.01, 1, np.nan])
     model = csaga.SAGARegressor(tol=1e-10).fit(X, Y)
     assert model.converged_.all()
     assert_allclose(model.objective_, expected.objective_, rtol=1e-9)

@@ -54,7 +54,7 @@ class Driver(Automatic):
         self, problem: Problem, method: str, start: Array | None, tol: float, schedule: Schedule | None = None,
         lane: Lane | None = None,
     ) -> None:  # fmt: skip
-        self.method, self.tol = "point-saga" if method == "auto" else method, tol
+        self.method, self.tol = reported_method(method), tol
         self._is_subproblem, self._lane = schedule is not None, lane
         self._last_answer: Answer | None = None
         first, is_cold = evaluate_cold(problem), True
@@ -245,6 +245,11 @@ class Driver(Automatic):
     @property
     def is_at_rounding(self) -> bool:
         return self._newton.is_at_rounding
+
+
+def reported_method(method: str) -> str:
+    """The name that a result gives to the automatic mode's method."""
+    return "point-saga" if method == "auto" else method
 
 
 def first_schedule(problem: Problem, tol: float) -> Schedule:

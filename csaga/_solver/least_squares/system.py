@@ -19,19 +19,17 @@ def _prices(problem: Problem) -> tuple[float, float]:
     return costs.gram(problem, problem.shape[0]), costs.few_rows(problem, 1) if suits_blas(problem) else np.inf
 
 
-def system_of(problem: Problem) -> "ByColumns | ByRows":
+def system_of(problem: Problem) -> "NormalEquations | DualEquations":
     """The system that the problem shares with all others of its rows, weights and penalty."""
-    known, key = (
-        problem.data.statistics.derived,
-        ("ridge", problem.penalty.l2 / problem.loss.curvature, problem.penalty.fit_intercept),
-    )
+    known = problem.data.statistics.derived
+    key = "ridge", problem.penalty.l2 / problem.loss.curvature, problem.penalty.fit_intercept
     if key not in known:
-        by_columns, by_rows = _prices(problem)
-        known[key] = ByColumns(problem) if by_columns <= by_rows else ByRows(problem)
+        normal, dual = _prices(problem)
+        known[key] = NormalEquations(problem) if normal <= dual else DualEquations(problem)
     return known[key]
 
 
-class ByColumns:
+class NormalEquations:
     """The normal equations, with a row for each weight."""
 
     name = "cholesky"
@@ -49,7 +47,7 @@ class ByColumns:
         return self._factor.solve(mean_gradient(joint, shard.y * shard.weight_column))
 
 
-class ByRows:
+class DualEquations:
     """The dual equations, with a row for each row of a dense X. An intercept centres their matrix."""
 
     name = "woodbury"

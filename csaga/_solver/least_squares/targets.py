@@ -11,6 +11,7 @@ from csaga._model.problem import Problem
 from csaga._proof.gap import Checked, check
 from csaga._solver import settings
 from csaga._solver.automatic import costs
+from csaga._solver.automatic.driver import reported_method
 from csaga._solver.automatic.epochs.choose_steps import make_steps
 from csaga._solver.automatic.working_set import WorkingSet
 from csaga._solver.least_squares.products import margins_of, mean_gradient
@@ -40,7 +41,7 @@ class Solved(Solver):
     epochs = 1
 
     def __init__(self, method: str, step_size: float, step: Step, answer: Checked) -> None:
-        self.method, self.step_size = "point-saga" if method == "auto" else method, step_size
+        self.method, self.step_size = reported_method(method), step_size
         self._step, self._answer = step, answer
 
     def check(self) -> Checked:
