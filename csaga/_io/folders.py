@@ -23,8 +23,7 @@ def replacing_folder(path: PathLike, refuse: Callable[[str], None]) -> Iterator[
     name = os.fsdecode(path)
     target = os.path.realpath(name)
     _ask(refuse, name)
-    if os.path.exists(target) and not os.access(target, os.W_OK):
-        raise OSError(errno.EACCES, os.strerror(errno.EACCES), name)
+    _ask(_refuse_read_only, name)
     if os.path.ismount(target) or target == os.getcwd():
         raise OSError(errno.EBUSY, "It is a mount point or the working folder; name a folder inside it", name)
     remove_abandoned(os.path.dirname(target))
@@ -52,6 +51,11 @@ def sync_folder(folder: str) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def _refuse_read_only(name: str) -> None:
+    if not os.access(name, os.W_OK):
+        raise OSError(errno.EACCES, os.strerror(errno.EACCES), name)
 
 
 def _ask(refuse: Callable[[str], None], name: str) -> None:

@@ -1,7 +1,9 @@
 """A pack takes its name whole, whatever interrupts it or runs beside it, and loses no file of the user's."""
 
 import io
+import itertools
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -116,6 +118,38 @@ def test_runs_to_one_name_all_succeed(exchanges):
         patch.setattr(folders, "remove_abandoned", drafts.remove_abandoned if exchanges else lambda _: None)
         list(pool.map(pack, [OLD, NEW] * 20))
     assert n_rows() in (1, 2) and os.listdir() == ["p"]
+
+
+@pytest.mark.parametrize("returns", [False, True], ids=["and not back", "and back"])
+def test_another_run_may_take_the_old_pack_away_between_any_two_looks_at_it(exchanges, returns, monkeypatch):
+    looks_left = -1
+
+    def interrupted(look):
+        def looking(*arguments, **keywords):
+            nonlocal looks_left
+            looks_left -= 1
+            if looks_left != 0 or not os.path.lexists("p"):
+                return look(*arguments, **keywords)
+            os.rename("p", f"away{moment}")
+            try:
+                return look(*arguments, **keywords)
+            finally:
+                if returns:
+                    shutil.copytree(f"away{moment}", "p")
+
+        return looking
+
+    for name in ("stat", "access", "listdir", "scandir"):
+        monkeypatch.setattr(os, name, interrupted(getattr(os, name)))
+    for moment in itertools.count(1):
+        pack(OLD)
+        looks_left = moment
+        pack(NEW)
+        was_interrupted, looks_left = looks_left <= 0, -1
+        if not was_interrupted:
+            break
+        assert not os.path.exists("p") or n_rows() == 2
+    assert moment > 10
 
 
 def test_the_folder_is_synced_before_it_takes_its_name_and_its_parent_after(monkeypatch):
