@@ -1,31 +1,30 @@
 """How targets become independent fits, and how those share the cores."""
 
-import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from joblib import Parallel, delayed, effective_n_jobs
 
+from csaga._base import checks
 from csaga._base.quiet import quietly
 from csaga._base.threads import cancelled_by, current_stops, thread_count, usable_cores
 from csaga._base.types import Array
 from csaga._dask import is_dask
 from csaga._model.problem import Problem
 from csaga._solver.fit import Outcome
-from csaga._solver.least_squares.targets import suits_factorisation
-from csaga._solver.many import Group, groups_of, may_share
+from csaga._solver.least_squares.group import RidgeGroup
+from csaga._solver.least_squares.system import Targets
+from csaga._solver.many import Group, Sharing, groups_of, sharing_of
 from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
 from csaga._solver.result import Result, State
 from csaga._solver.trace import empty_trace
 from csaga._storage.data import Data
-
-_TARGETS_AT_ONCE = 40  # of a factorisation: as many as one sweep of a row serves, and each holds some vectors
 
 
 class Outputs(ABC):
@@ -36,6 +35,7 @@ class Outputs(ABC):
 
     n_fits: int
     n_coef_rows: int
+    are_numbers = False  # so that `columns` has them
 
     def weighted(self, data: Data) -> Data:
         """The data with the weights that all the fits share."""
@@ -51,6 +51,35 @@ class Outputs(ABC):
     def sizes(self) -> Sequence[float]:
         """A size for each fit. Fits of a like size share a panel."""
         return [0] * self.n_fits
+
+    def columns(self, fits: Sequence[int]) -> Any:
+        """The targets of some fits, as an array or CSR."""
+        raise NotImplementedError
+
+    def group(
+        self, sharing: Sharing, members: Sequence["Member"], offset: Any, starts: Sequence[Any]
+    ) -> Group | RidgeGroup:
+        """What fits these members together. A factorisation's have the same data, and need no start."""
+
+        def problem_of(at: int) -> Problem:
+            return self.problem(members[at].k, members[at].data, members[at].options, offset)
+
+        names, first = [member.name for member in members], members[0]
+        if sharing is Sharing.FACTORISATION:
+            offsets = None if offset is None else checks.vector("offset", offset, first.data.n_rows, "row")
+            targets = Targets(self.columns([member.k for member in members]), offsets)
+            return RidgeGroup(problem_of, targets, first.options, names)
+        problems = [problem_of(at) for at in range(len(members))]
+        return Group(problems, [member.options for member in members], [_dense(start) for start in starts], names)
+
+
+class Member(NamedTuple):
+    """One fit of a group."""
+
+    k: int  # its output
+    data: Data
+    options: Options
+    name: str  # in a printed trace
 
 
 def column_of(matrix: Any, k: int) -> Any:
@@ -118,40 +147,29 @@ def fit_outputs(
     outputs: Outputs, data: Data, options: Sequence[Options], offset: Any, starts: Sequence[Any], n_jobs: int | None,
     bar: Bar, prune: float,
 ) -> list[Outcome]:  # fmt: skip
-    data, first = outputs.weighted(data), options[0]
-    count, is_cold = outputs.n_fits, all(start is None for start in starts)
-    problem = outputs.problem(0, data, first, offset) if count > 1 else None
-    factorises = problem is not None and is_cold and suits_factorisation(problem, first, count)
-    if factorises:
-        groups = [part.tolist() for part in np.array_split(np.arange(count), math.ceil(count / _TARGETS_AT_ONCE))]
-    else:
-        groups = groups_of(count, problem is not None and may_share(problem, first), outputs.sizes)
-    del problem  # it holds a column of targets
-    members = [[(k, options[k], starts[k]) for k in group] for group in groups]
-    calls = [(outputs, data, offset, bar, prune, own, factorises) for own in members]
+    data, count, sharing = outputs.weighted(data), outputs.n_fits, Sharing.NOTHING
+    may_factorise = outputs.are_numbers and all(start is None for start in starts)
+    if count > 1 or (may_factorise and options[0].loss_object.is_quadratic):
+        sharing = sharing_of(outputs.problem(0, data, options[0], offset), options[0], may_factorise, count)
+    groups = groups_of(count, sharing, outputs.sizes)
+    members = [[Member(k, data, options[k], outputs.name(k)) for k in group] for group in groups]
+    calls = [(outputs, sharing, own, offset, [starts[member.k] for member in own], bar, prune) for own in members]
     found = run_jobs(_fit_group, calls, n_jobs)
     outcomes = {k: outcome for pair in zip(groups, found, strict=True) for k, outcome in zip(*pair, strict=True)}
     return [outcomes[k] for k in range(outputs.n_fits)]
 
 
 def _fit_group(
-    outputs: Outputs,
-    data: Data,
-    offset: Any,
-    bar: Bar,
-    prune: float,
-    members: list[tuple[int, Options, Any]],
-    factorises: bool,
+    outputs: Outputs, sharing: Sharing, members: list[Member], offset: Any, starts: list[Any], bar: Bar, prune: float
 ) -> list[Outcome]:
-    options = [own for _, own, _ in members]
-    problems = [outputs.problem(k, data, own, offset) for k, own, _ in members]
-    starts, names = [_dense(start) for _, _, start in members], [outputs.name(k) for k, _, _ in members]
-    group = Group(problems, options, starts, names)
-    outcomes = group.fit_by_factorisation(bar, outputs.n_fits) if factorises else group.fit(options[0].alpha, bar)
+    group = outputs.group(sharing, members, offset, starts)
+    outcomes = group.fit(members[0].options.alpha, bar)
     if not prune:
         return outcomes
-    pairs = zip(outcomes, problems, strict=True)
-    return [outcome._replace(result=_pruned(outcome.result, _least(problem.data, prune))) for outcome, problem in pairs]
+    return [
+        outcome._replace(result=_pruned(outcome.result, _least(group.data_of(at), prune)))
+        for at, outcome in enumerate(outcomes)
+    ]
 
 
 def _least(data: Data, prune: float) -> float | Array:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
@@ -24,6 +26,8 @@ _PER_OUTPUT = ("n_iter_", "objective_", "gap_", "converged_", "history_")
 
 
 class Targets(Outputs):
+    are_numbers = True
+
     def __init__(self, y: Any) -> None:
         self._y = by_columns(y) if y.ndim == 2 else y[:, None]
         self.n_fits = self.n_coef_rows = self._y.shape[1]
@@ -33,6 +37,10 @@ class Targets(Outputs):
 
     def problem(self, k: int, data: Data, options: Options, offset: Any) -> Problem:
         return prepare_problem(options, data, column_of(self._y, k), offset)
+
+    def columns(self, fits: Sequence[int]) -> Any:
+        chosen = self._y if np.array_equal(fits, range(self.n_fits)) else self._y[:, fits]
+        return sp.csr_array(chosen, dtype=float) if sp.issparse(chosen) else np.asarray(chosen, float)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from csaga._solver.automatic.driver import Driver
 from csaga._solver.automatic.epochs.lanes import Lane, SharedEpochs
 from csaga._solver.automatic.epochs.panel import N_LANES, Panel, suits_panel
 from csaga._solver.fit import Outcome, Path, numerics, outcome, with_alpha
-from csaga._solver.least_squares.targets import solve_together
+from csaga._solver.least_squares.group import suits_factorisation
 from csaga._solver.monitor import Bar
 from csaga._solver.options import Options
 from csaga._solver.result import State, starting_point
+from csaga._storage.data import Data
 
 
 class Group:
@@ -39,6 +41,9 @@ class Group:
         """Whether it holds little more between two alphas than its answers do."""
         return self._panel is not None
 
+    def data_of(self, at: int) -> Data:
+        return self._problems[at].data
+
     def release(self) -> None:
         for path in self._paths:
             path.release()
@@ -52,25 +57,6 @@ class Group:
             else:
                 self._panel, outcomes = None, [path.fit(alpha, bar) for path in self._paths]
         self._inits = [each.result for each in outcomes]
-        return outcomes
-
-    def fit_by_factorisation(self, bar: Bar, n_targets: int) -> list[Outcome]:
-        """Fits ridge regressions that `suits_factorisation`. One that rounding leaves unproved goes on alone."""
-        options, outcomes = self._options, []
-        if any(problem.data.statistics is not self._problems[0].data.statistics for problem in self._problems):
-            return self.fit(options.alpha, bar)  # their rows have different weights
-        with numerics(self._problems[0]):
-            try:
-                solved = solve_together(self._problems, options.method, n_targets)
-            except FloatingPointError:
-                return self.fit(options.alpha, bar)
-            for solver, problem, path in zip(solved, self._problems, self._paths, strict=True):
-                if solver.check().gap <= options.tol:
-                    monitor = path.monitor(problem, bar)
-                    outcomes.append(outcome(solver.run(monitor), options.alpha, options, solver, monitor))
-                else:
-                    outcomes.append(path.fit(options.alpha, bar))
-                    path.release()
         return outcomes
 
     def _fit_together(self, problems: Sequence[Problem], alpha: float, bar: Bar) -> list[Outcome]:
@@ -106,14 +92,26 @@ class Group:
         return SharedEpochs(self._panel, problems[0], self._options.tol, self._gaps_per_signal)
 
 
-def groups_of(count: int, may_share: bool, sizes: Callable[[], Sequence[float]]) -> list[list[int]]:
+class Sharing(Enum):
+    """What the fits of a group share, and so how many it may have."""
+
+    NOTHING = 1
+    PANEL = N_LANES
+    FACTORISATION = 1024  # each has some vectors of the model's size
+
+
+def sharing_of(problem: Problem, options: Options, may_factorise: bool, n_fits: int, n_alphas: int = 1) -> Sharing:
+    """The best that problems like it can do, with this many outputs and alphas."""
+    with numerics(problem):
+        if may_factorise and suits_factorisation(problem, options, n_fits, n_alphas):
+            return Sharing.FACTORISATION
+        has_panel = options.is_automatic and options.callback is None and suits_panel(problem, options.tol)
+    return Sharing.PANEL if has_panel else Sharing.NOTHING
+
+
+def groups_of(count: int, sharing: Sharing, sizes: Callable[[], Sequence[float]]) -> list[list[int]]:
     """Outputs of a like size need a like number of epochs. The groups never depend on how many run at once."""
-    if not may_share or count < settings.FEWEST_LANES:
+    if sharing is Sharing.NOTHING or (sharing is Sharing.PANEL and count < settings.FEWEST_LANES):
         return [[k] for k in range(count)]
     ranked = np.argsort(-np.asarray(sizes(), float), kind="stable")
-    return [part.tolist() for part in np.array_split(ranked, math.ceil(count / N_LANES))]
-
-
-def may_share(problem: Problem, options: Options) -> bool:
-    with numerics(problem):
-        return options.is_automatic and options.callback is None and suits_panel(problem, options.tol)
+    return [part.tolist() for part in np.array_split(ranked, math.ceil(count / sharing.value))]

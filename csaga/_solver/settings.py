@@ -100,6 +100,7 @@ FEWEST_LANES = 3  # a panel's epoch costs about this many single ones, so fewer 
 PANEL_LEAST_TOL = 1e-9  # single precision goes no further
 PANEL_LEAST_ENTRIES = 2**15  # of X: below this the interpreter is the cost
 TYPICAL_NEWTON_STEPS, TYPICAL_PANEL_EPOCHS = 4, 3  # what an output costs alone, or as its share of a panel
+TYPICAL_RIDGE_EPOCHS = 25  # what one ridge regression costs without a factorisation, with its setup and checks
 MOST_PANEL_EPOCHS = 60  # an output that needs more is better off with Newton steps
 PANEL_OVERHEAD = 0.1  # of a whole epoch's work, however few rows it visits
 PANEL_CAUTION = 4.0  # a panel's check is dear, so it waits until the predicted gaps are this far below tol

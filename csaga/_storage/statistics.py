@@ -26,6 +26,7 @@ class Structure:
         self._shards, self.n_columns, self.n_entries, self.is_dense = shards, n_columns, n_entries, is_dense
         self._counts, self._fits_single, self._indices_of = counts, fits_single, indices_of
         self.by_columns: Sharded | None = None  # a copy in CSC form, once one has been made
+        self.derived: dict[Any, Any] = {}  # what other modules have worked out for this matrix, under their own keys
 
     @property
     def counts(self) -> Array:

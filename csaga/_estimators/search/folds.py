@@ -13,7 +13,7 @@ from sklearn.metrics import check_scoring
 from csaga._base import checks
 from csaga._base.types import Array, cached
 from csaga._estimators.outputs import Outputs
-from csaga._estimators.search.held_out import HeldOut, Residuals
+from csaga._estimators.search.held_out import HeldOut, Residuals, squared_errors
 from csaga._estimators.search.scorers import scorers_keywords, with_labels
 from csaga._estimators.search.verdict import Trust
 from csaga._matrix.design import even_ranges, row_blocks
@@ -54,13 +54,14 @@ class Task:
     def trust(self) -> Trust:
         if self.model.scoring is not None:
             return Trust.EXACTLY
-        has_outliers = any(problem.outliers is not None for problem in self.blank_problems)
-        return Trust.BEYOND_NOISE if self.options.loss_object.predicts_mean and not has_outliers else Trust.NEVER
+        loss = self.options.loss_object
+        has_outliers = loss.has_linear_tails and any(problem.outliers is not None for problem in self.blank_problems)
+        return Trust.BEYOND_NOISE if loss.predicts_mean and not has_outliers else Trust.NEVER
 
     @cached
     def is_covered(self) -> bool:
         """Whether the loss's epsilon covers the targets. No alpha can matter then, and the last fit says why."""
-        return all(map(covered_by_epsilon, self.blank_problems))
+        return self.options.loss_object.dead > 0 and all(map(covered_by_epsilon, self.blank_problems))
 
 
 _NO_COLUMNS: dict[str, Any] = {"standardize": False, "group_outputs": False}
@@ -80,7 +81,8 @@ class Fold:
         self._kept = data.store.copy(n_bytes, lambda _: task.X[self.test]) if keeps_rows else None
         visits = np.bincount(train, minlength=data.n_rows)  # a bootstrap repeats rows
         self.data = task.outputs.weighted(data.weighted(data.per_row("cv", visits)))
-        self._held_out = [HeldOut(whole, train, self.test) for whole in task.blank_problems]
+        self._is_quadratic = task.outputs.are_numbers and task.options.loss_object.is_quadratic
+        self._held_out = [] if self._is_quadratic else [HeldOut(own, train, self.test) for own in task.blank_problems]
         self._y, self._offset = sp.csr_array(task.y)[self.test] if sp.issparse(task.y) else task.y[self.test], None
         if task.offset is not None:
             self._offset = checks.vector("offset", task.offset, data.n_rows, "row")[self.test]
@@ -110,18 +112,33 @@ class Fold:
         vars(model).pop("feature_names_in_", None)
         vars(model).update(model._fitted(results), alpha_=results[0].alpha, l1_ratio_=l1_ratio)
         margins = np.concatenate([model._linear(*block) for block in self._blocks()])
-        columns, found = margins.reshape(len(self.test), -1), []
-        for k, own in zip(fits, np.split(columns, len(fits), axis=1), strict=True):
-            self._held_out[k].spare_the_hopeless(own)
-            found.append(self._held_out[k].residuals(own, self._offset))
+        residuals = self._residuals(fits, margins.reshape(len(self.test), -1))
         model._held_out = X, margins, self._offset
-        residuals = Residuals(np.array([loss for loss, _ in found]), np.hstack([each for _, each in found]))
         if len(fits) < self._task.outputs.n_fits:
             if model._scheme != "multilabel" or not isinstance(model.scoring, str):
                 return math.nan, residuals
             model.classes_, y = np.arange(len(fits)), y[:, fits]
         is_finite = np.isfinite(residuals.losses).all()
         return self._score(model, X, y.toarray() if sp.issparse(y) else y) if is_finite else -math.inf, residuals
+
+    def _residuals(self, fits: Sequence[int], margins: Array) -> Residuals:
+        if self._is_quadratic:
+            targets = (self._y.toarray() if sp.issparse(self._y) else self._y).reshape(len(margins), -1)
+            return squared_errors(self._task.options.loss_object, targets, margins, self._weight)
+        found = []
+        for k, own in zip(fits, np.split(margins, len(fits), axis=1), strict=True):
+            self._held_out[k].spare_the_hopeless(own)
+            found.append(self._held_out[k].residuals(own, self._offset))
+        return Residuals(np.array([loss for loss, _ in found]), np.hstack([each for _, each in found]))
+
+    @cached
+    def _weight(self) -> Array | None:
+        """The held-out rows' weights, on the scale of the training loss."""
+        if self._task.weight is None:
+            return None
+        weight = np.asarray(self._task.weight, float)
+        weight = weight / weight.max()
+        return weight[self.test] / weight.mean()
 
     def _blocks(self) -> Iterator[tuple[Any, Array | None]]:
         """The held-out rows, with their offsets."""

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from csaga._base.types import Array
 from csaga._matrix.validation import make_design
+from csaga._model.losses.loss import Loss
 from csaga._model.problem import Problem, Shard
 from csaga._native.proof import passes
 
@@ -21,6 +22,16 @@ _HOPELESS = 8.0  # by which the logarithm of a row's probability or mean is belo
 class Residuals(NamedTuple):
     losses: Array  # each output's weighted sum
     derivatives: Array  # a row for each held-out row
+
+
+def squared_errors(loss: Loss, y: Array, margins: Array, weight: Array | None) -> Residuals:
+    """The residuals of a quadratic loss, which has no special rows, for all the targets at once."""
+    errors = margins - np.asarray(y, float)
+    if weight is not None:
+        errors[weight == 0] = 0
+    derivatives = errors * (loss.curvature if weight is None else loss.curvature * weight[:, None])
+    losses = np.einsum("ik,ik->k", errors, derivatives) / 2
+    return Residuals(np.where(np.isnan(losses), math.inf, losses), derivatives)
 
 
 class HeldOut:

@@ -9,20 +9,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from csaga._base.types import Array
-from csaga._estimators.outputs import run_jobs
+from csaga._estimators.outputs import Member, run_jobs
 from csaga._estimators.search.folds import Fold, Task
 from csaga._estimators.search.held_out import Residuals
 from csaga._estimators.search.verdict import Trial
 from csaga._solver.fit import with_alpha
 from csaga._solver.grid import Span
-from csaga._solver.many import Group, groups_of, may_share
+from csaga._solver.least_squares.group import RidgeGroup
+from csaga._solver.many import Group, Sharing, groups_of, sharing_of
 from csaga._solver.monitor import Bar
 from csaga._solver.result import Result
 
-Member = tuple[int, int]  # an output and a fold
+Place = tuple[int, int]  # an output and a fold
 
 _MOST_LIVE_GROUPS = 16  # that keep their solver's state between alphas; more keep their coefficients only
 _MOST_LIVE_ENTRIES = 2**25  # of the tables of panels, which may be more
+_TYPICAL_ALPHAS = 12
 _LARGE = 2**22  # entries of X, above which a waiting fold holds no copy of it
 _CHANCE = 4.0  # added to the largest squared z-score that chance gives
 
@@ -38,9 +40,10 @@ class Paths:
         self._options = replace(task.options, l1_ratio=l1_ratio)
         self._fits = sample or range(task.outputs.n_fits)
         self.members = [(k, f) for k in self._fits for f in range(len(folds))]
-        self._results: dict[Member, Result] = {}
-        self._groups: dict[int, Group] = {}
-        self._grouping: list[list[Member]] = []
+        self._results: dict[Place, Result] = {}
+        self._groups: dict[int, Group | RidgeGroup] = {}
+        self._sharing = Sharing.NOTHING
+        self._grouping: list[list[Place]] = []
         self._derivatives: list[Array] = []
         self._units: Array | None = None
         self.complaints: list[str | None] = []
@@ -54,28 +57,30 @@ class Paths:
         self._derivatives = [own.derivatives for own in residuals]
         return Trial(alpha, self._options.l1_ratio, np.array(scores), self._pooled([own.losses for own in residuals]))
 
-    def _grouped(self, alpha: float) -> list[list[Member]]:
+    def _grouped(self, alpha: float) -> list[list[Place]]:
         task, sizes = self._task, self._task.outputs.sizes()
         first = task.outputs.problem(0, self._folds[0].data, self._options, task.offset)
-        shares = may_share(with_alpha(first, alpha, self._options.l1_ratio), self._options)
-        # A panel needs one matrix, and each fold is standardised by its own rows.
-        keys = [f if self._options.standardize else 0 for _, f in self.members]
-        parts: dict[int, list[Member]] = {}
+        first = with_alpha(first, alpha, self._options.l1_ratio)
+        sharing = sharing_of(first, self._options, task.outputs.are_numbers, len(self._fits), _TYPICAL_ALPHAS)
+        self._sharing = sharing
+        # A panel needs one matrix, and each fold is standardised by its own rows. A factorisation needs one fold.
+        is_by_fold = self._options.standardize or sharing is Sharing.FACTORISATION
+        keys = [f if is_by_fold else 0 for _, f in self.members]
+        parts: dict[int, list[Place]] = {}
         for key, member in zip(keys, self.members, strict=True):
             parts.setdefault(key, []).append(member)
         return [
             [part[at] for at in group]
             for part in parts.values()
-            for group in groups_of(len(part), shares, lambda part=part: [sizes[k] for k, _ in part])  # type: ignore[misc]
+            for group in groups_of(len(part), sharing, lambda part=part: [sizes[k] for k, _ in part])  # type: ignore[misc]
         ]
 
-    def _fit_group(self, number: int, members: list[Member], alpha: float) -> list[str | None]:
+    def _fit_group(self, number: int, members: list[Place], alpha: float) -> list[str | None]:
         task = self._task
         if (group := self._groups.get(number)) is None:
-            problems = [task.outputs.problem(k, self._folds[f].data, self._options, task.offset) for k, f in members]
-            names = [f"l1_ratio={self._options.l1_ratio:g} fold={f} {task.outputs.name(k)}" for k, f in members]
+            described = [Member(k, self._folds[f].data, self._options, self._name(k, f)) for k, f in members]
             starts = [self._results.get(member) for member in members]
-            group = Group(problems, [self._options] * len(members), starts, names)
+            group = task.outputs.group(self._sharing, described, task.offset, starts)
         outcomes = group.fit(alpha, self._bar)
         self._groups.pop(number, None)
         has_room = group.is_light and len(self.members) * task.data.n_rows <= _MOST_LIVE_ENTRIES
@@ -85,6 +90,9 @@ class Paths:
                 group.release()
         self._results.update(zip(members, (outcome.result for outcome in outcomes), strict=True))
         return [outcome.complaint for outcome in outcomes]
+
+    def _name(self, k: int, f: int) -> str:
+        return f"l1_ratio={self._options.l1_ratio:g} fold={f} {self._task.outputs.name(k)}"
 
     def _judged(self, f: int) -> tuple[float, Residuals]:
         return self._folds[f].judged(self._fits, [self._results[k, f] for k in self._fits], self._options.l1_ratio)

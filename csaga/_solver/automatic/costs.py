@@ -137,6 +137,14 @@ def few_rows(problem: Problem, reuses: float) -> float:
     return kernel / reuses + factorisation(size) + 3 * size * size * problem.n_outputs + 14 * product(problem)
 
 
+def dense_kernel(problem: Problem) -> float:
+    """The cost of building and factorising the products of a dense X's rows."""
+    data = problem.data
+    if data.n_rows > LARGEST_SYSTEM or not data.is_dense:
+        return math.inf
+    return data.n_columns * data.n_rows**2 * _BLAS / 2 + factorisation(data.n_rows)
+
+
 def _pairs(data: Data, sparse: float, dense: float) -> float:
     is_dense = data.is_dense or data.n_entries >= DENSE_ENOUGH * data.n_rows * data.n_columns
     return dense * _BLAS / 2 if is_dense else sparse * _PAIR / 2

@@ -1,1 +1,1 @@
-"""Ridge regressions of many targets on one X, which share a factorisation."""
+"""Ridge regressions on one X, which share its Gram matrix and a factorisation of it."""

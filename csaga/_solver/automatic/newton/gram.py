@@ -184,8 +184,10 @@ def weighted_gram(shard: Shard, factors: Array, places: Array, wanted: Array | N
         positions[places] = np.arange(size)
         return by_rows.gram(shard.view, np.ascontiguousarray(factors), positions, size, wanted)
     columns, matrix = places[places < n_columns], np.zeros((size if wanted is None else len(wanted), size))
-    for rows, chunk in _dense_chunks(design, max(settings.GRAM_CHUNK // n_columns, size // 2, 1)):
+    for rows, chunk in _dense_chunks(design, max(settings.GRAM_CHUNK // n_columns, 2 * size, 1)):
         roots = np.sqrt(factors[rows, None])
+        if len(kept := np.flatnonzero(roots)) < len(roots):
+            roots, chunk = roots[kept], chunk[kept]
         scaled = np.empty((len(roots), size))
         np.multiply(chunk if len(columns) == n_columns else chunk[:, columns], roots, out=scaled[:, : len(columns)])
         scaled[:, len(columns) :] = roots
