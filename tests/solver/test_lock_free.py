@@ -1,6 +1,7 @@
 """Threads that share an epoch reach the same proved optimum, however many they are and whatever they lose."""
 
 import gc
+import itertools
 import math
 import weakref
 from contextlib import suppress
@@ -111,6 +112,22 @@ def test_delays_and_lost_writes_cost_few_epochs(n_threads, lost_share, penalty, 
     monkeypatch.setattr(Team, "_run", in_lockstep(lost_share))
     alone, shared = assert_same_optimum(X, SIGNS, n_threads, **PENALTIES[penalty])
     assert shared.n_iter <= 1.5 * alone.n_iter and "rebuilt" in shared.trace["reason"]
+
+
+@pytest.mark.parametrize("penalty", ["L2", "L1"])
+def test_a_row_that_two_threads_wrote_at_once_is_mended(penalty, monkeypatch):
+    phases.epochs_alone(monkeypatch)
+    run, n_epochs = Team._run, itertools.count()
+
+    def mixing_two_visits(team, ahead, work, *sizes):
+        table = work.__self__.table
+        before, sums = table[0].copy(), run(team, ahead, work, *sizes)
+        if next(n_epochs) == 0:
+            table[0, ::2] = before[::2]
+        return sums
+
+    monkeypatch.setattr(Team, "_run", mixing_two_visits)
+    assert assert_same_optimum(TOPICS, CLASSES, 2, **PENALTIES[penalty])[1].n_iter < 70
 
 
 def test_without_rebuilds_lost_writes_lead_elsewhere_and_the_gap_shows_it(monkeypatch):

@@ -11,6 +11,7 @@ import numpy as np
 
 from csaga._base.types import Array
 from csaga._model.evaluation import Evaluation
+from csaga._native.proof import passes
 from csaga._proof.gap import Guess
 from csaga._solver import settings
 from csaga._solver.automatic import costs
@@ -55,6 +56,8 @@ class LockFree(RandomOrder):
         """Makes the kernel's mean gradient the table's. Returns its squared error, in the units of a travel."""
         steps, kernel, problem = self.steps, self._kernel, self.problem
         strayed = steps.gradient_of(kernel)
+        if problem.n_outputs > 1:  # two visits at once may have mixed a row's entries, whose sum no later one mends
+            kernel.table[:] = passes.within_range(self._shard.view, kernel.table)
         steps.load(kernel, self.point(), kernel.table, problem.mean_gradient(self._table))
         strayed -= steps.gradient_of(kernel)
         error = problem.data.n_rows**2 * float(np.vdot(strayed[:-1], strayed[:-1] / steps.inverse))
