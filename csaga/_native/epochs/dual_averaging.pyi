@@ -3,6 +3,7 @@ from csaga._native.core.views import ProblemView
 from csaga._native.epochs.claims import _Team
 
 TILE_SIZE: int
+MOST_CACHED_TILES: int
 
 class DualAveragingKernel:
     coef: Array

@@ -26,7 +26,7 @@ from libc.stdint cimport int32_t, int64_t
 
 from csaga._native.core.losses cimport Signals, damped_change
 from csaga._native.core.rows cimport (
-    DENSE, PREFETCH, Row, is_wide, larger, prefetch_bytes, row_of, rows_ahead, shrink, smaller
+    DENSE, PREFETCH, Matrix, Row, is_wide, larger, prefetch_bytes, row_of, rows_ahead, shrink, smaller
 )
 from csaga._native.core.softmax cimport largest_of
 from csaga._native.core.views cimport (
@@ -64,8 +64,9 @@ cdef extern from "dual_averaging_loops.h" nogil:
 
     enum:
         TILE
+        CACHED_TILES
 
-    void read_levels(Row row, const Columns* columns, double push, double* margins, double* leverages)
+    void read_levels(Row row, Row next, const Columns* columns, double push, double* margins, double* leverages)
     void write_levels(Row row, Row later, const Columns* columns, const double* amounts)
     int64_t one_output(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
     int64_t several_outputs(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
@@ -74,7 +75,7 @@ cdef extern from "dual_averaging_loops.h" nogil:
     int64_t several_shared(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
     int64_t shared_drift(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
 
-TILE_SIZE = TILE
+TILE_SIZE, MOST_CACHED_TILES = TILE, CACHED_TILES
 
 cdef enum:
     TO_LEVELS, DRIFT, TO_WEIGHTS
@@ -101,6 +102,16 @@ cdef struct State:
     Signals signals
 
 
+cdef inline Row row_to_fetch(
+    const Matrix* X, const int64_t* order, int64_t t, int64_t stop, bint is_wanted
+) noexcept nogil:
+    """The row of step t, or an empty one."""
+    t = min(t, stop - 1)
+    cdef Row row = row_of(X, 0 if not is_wanted else t if order == NULL else order[t])
+    row.length *= is_wanted
+    return row
+
+
 cdef inline void run(
     State* job, int layout, const int64_t* order, int64_t start, int64_t stop, int64_t K, bint is_shared
 ) noexcept nogil:
@@ -116,10 +127,12 @@ cdef inline void run(
     cdef double weight, inverse_n = 1.0 / problem.X.n_rows
     cdef double* room = z + 3 if K == 1 else z + 4 * (K + TILE)
     cdef const double* entry
-    cdef Row row, later
+    cdef Row row, later, coming
     problem.X.layout, problem.n_outputs, state.columns.n_outputs = layout, K, K
-    cdef int64_t ahead = rows_ahead(&problem.X)
+    cdef int64_t ahead = rows_ahead(&problem.X) if K == 1 else 2
     cdef bint fetches_columns = order != NULL and not layout & DENSE and (is_shared or is_wide(&problem.X))
+    if K > 1 and state.columns.tile_starts != NULL:
+        fetches_columns = not layout & DENSE and state.columns.tile_starts[problem.X.n_columns] > CACHED_TILES
     state.columns.is_shared = is_shared
     if is_shared:
         intercept = borrow(state.intercept, K, state.scratch + 5 * (K + TILE))
@@ -133,7 +146,8 @@ cdef inline void run(
         row, weight = row_of(&problem.X, i), weight_of(&problem, i)
         entry = readable(is_shared, state.table + i * K, K, room)  # a row may come twice in an epoch
         state.columns.time = (t - state.first + 0.5) * state.time_per_step
-        read_levels(row, &state.columns, state.likely_change * weight * inverse_n, z, leverage)
+        coming = row_to_fetch(&problem.X, order, t + 1, stop, fetches_columns and K > 1)
+        read_levels(row, coming, &state.columns, state.likely_change * weight * inverse_n, z, leverage)
         for c in range(K):
             z[c] += gains[c] * intercept[c] + offset_of(&problem, i)
             leverage[c] = (leverage[c] + n_threads * gains[c]) * inverse_n
@@ -147,8 +161,7 @@ cdef inline void run(
             z[c] *= -inverse_n
             intercept[c] += n_threads * z[c]
         if K > 1 or z[0] != 0:
-            later = row_of(&problem.X, order[min(t + ahead, stop - 1)] if fetches_columns else i)
-            later.length *= fetches_columns
+            later = row_to_fetch(&problem.X, order, t + ahead, stop, fetches_columns)
             write_levels(row, later, &state.columns, z)
     if is_shared:
         give_back(state.intercept, K, intercept, state.n_threads)

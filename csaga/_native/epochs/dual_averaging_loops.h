@@ -18,6 +18,7 @@ typedef struct {
 } Columns;
 
 enum { TILE = 4 }; /* outputs: their levels, and then their gains, fill one cache line */
+enum { CACHED_TILES = 1 << 16, FETCHED_TILES = 4 }; /* with more than 4 MB, a rare column's cost far more than a common one's */
 
 #define LEVEL(j) fields[row.layout & DENSE ? (j) : 2 * (j)]
 #define DRIFT_AT(k) c.drift[J_AT(k)]
@@ -95,9 +96,16 @@ INLINE void read_strip(
     for (int o = 0; o < size; o++) margins[first + o] = sums[o], leverages[first + o] = squares;
 }
 
-/* `margins` and `leverages` have room for a whole last tile. */
+/* A column with many tiles is a common one, and so in cache. Where they begin must have been fetched a row earlier. */
+INLINE void fetch_tiles(const Columns *c, int64_t j) {
+    int64_t first = c->tile_starts[j], last = c->tile_starts[j + 1] - 1;
+    PREFETCH(c->tile_outputs + first);
+    UNROLL for (int t = 0; t < FETCHED_TILES; t++) PREFETCH(c->fields + 2 * TILE * (first + t < last ? first + t : last));
+}
+
+/* `margins` and `leverages` have room for a whole last tile. It fetches the next row's tiles, if it is given one. */
 INLINE void read_tiles(
-    int is_bounded, int drifts, Row row, const Columns *c, double push, double *margins, double *leverages
+    int is_bounded, int drifts, Row row, Row next, const Columns *c, double push, double *margins, double *leverages
 ) {
     for (int64_t o = 0; o < c->n_outputs + TILE; o++) margins[o] = leverages[o] = 0;
     for (int64_t k = 0; k < row.length; k++) {
@@ -105,9 +113,11 @@ INLINE void read_tiles(
         double x = c->centre ? X_AT(k) - c->centre[j] : X_AT(k), threshold = c->centre ? c->l1 * c->factor[j] : c->l1;
         double low = c->low_sign - threshold, likely = push * fabs(x), nearly = threshold - likely, square = x * x;
         double lower = is_bounded ? c->lower[j] : 0, upper = is_bounded ? c->upper[j] : 0;
-        if (!(row.layout & DENSE) && k + 3 < row.length) {
+        if (k < next.length) {
+            fetch_tiles(c, column_at(next, k));
+        } else if (!next.length && !(row.layout & DENSE) && k + 3 < row.length) {
             const double *later = c->fields + 2 * TILE * c->tile_starts[J_AT(k + 3)];
-            for (int t = 0; t < 4; t++) PREFETCH(later + 2 * TILE * t);
+            for (int t = 0; t < FETCHED_TILES; t++) PREFETCH(later + 2 * TILE * t);
         }
         for (int64_t t = c->tile_starts[j]; t < c->tile_starts[j + 1]; t++) {
             double room[TILE];
@@ -124,6 +134,7 @@ INLINE void read_tiles(
             }
         }
     }
+    for (int64_t k = row.length; k < next.length; k++) fetch_tiles(c, column_at(next, k));
 }
 
 INLINE void add_multiples(int is_shared, double *levels, double x, const double *amounts, int size) {
@@ -134,7 +145,8 @@ INLINE void add_multiples(int is_shared, double *levels, double x, const double 
     }
 }
 
-INLINE void write_tiles(Row row, const Columns *c, const double *amounts) {
+INLINE void write_tiles(Row row, Row later, const Columns *c, const double *amounts) {
+    for (int64_t k = 0; k < later.length; k++) PREFETCH(c->tile_starts + column_at(later, k));
     for (int64_t k = 0; k < row.length; k++) {
         int64_t j = J_AT(k);
         double x = c->centre ? X_AT(k) - c->centre[j] : X_AT(k);
@@ -147,7 +159,7 @@ INLINE void write_tiles(Row row, const Columns *c, const double *amounts) {
 }
 
 /* For each output: x.w, and sum_j gain_j x_j^2 over the weights that a change of the levels by push * x could move. */
-INLINE void read_levels(Row row, const Columns *columns, double push, double *margins, double *leverages) {
+INLINE void read_levels(Row row, Row next, const Columns *columns, double push, double *margins, double *leverages) {
     const Columns c = *columns;
     int64_t K = c.n_outputs;
     if (K == 1) {
@@ -160,10 +172,10 @@ INLINE void read_levels(Row row, const Columns *columns, double push, double *ma
         return;
     }
     if (c.tile_starts) {
-        if (c.lower && c.drift) read_tiles(1, 1, row, &c, push, margins, leverages);
-        else if (c.lower) read_tiles(1, 0, row, &c, push, margins, leverages);
-        else if (c.drift) read_tiles(0, 1, row, &c, push, margins, leverages);
-        else read_tiles(0, 0, row, &c, push, margins, leverages);
+        if (c.lower && c.drift) read_tiles(1, 1, row, next, &c, push, margins, leverages);
+        else if (c.lower) read_tiles(1, 0, row, next, &c, push, margins, leverages);
+        else if (c.drift) read_tiles(0, 1, row, next, &c, push, margins, leverages);
+        else read_tiles(0, 0, row, next, &c, push, margins, leverages);
         return;
     }
 #define READ(size) for (; first + size <= K; first += size) { \
@@ -185,7 +197,7 @@ INLINE void write_strip(int size, Row row, const Columns *c, int64_t first, cons
     }
 }
 
-/* level_j += x_j * amounts. With one output and sparse rows, it fetches the columns of a later row meanwhile. */
+/* level_j += x_j * amounts. With one output or with tiles, it fetches for a later row meanwhile. */
 INLINE void write_levels(Row row, Row later, const Columns *columns, const double *amounts) {
     double *fields = columns->fields, amount = amounts[0];
     const double *centre = columns->centre;
@@ -193,7 +205,7 @@ INLINE void write_levels(Row row, Row later, const Columns *columns, const doubl
     int is_shared = columns->is_shared, is_contiguous = row.layout & DENSE && !is_shared;
     if (K > 1 && columns->tile_starts) {
         const Columns c = *columns;
-        write_tiles(row, &c, amounts);
+        write_tiles(row, later, &c, amounts);
     } else if (K > 1) {
         const Columns c = *columns;
 #define WRITE(size) for (; k + size <= K; k += size) write_strip(size, row, &c, k, amounts);

@@ -9,7 +9,7 @@ from csaga._base.types import Array, cached
 from csaga._model.evaluation import Evaluation
 from csaga._model.points import SparsePoint
 from csaga._model.problem import Problem
-from csaga._native.epochs.dual_averaging import TILE_SIZE
+from csaga._native.epochs.dual_averaging import MOST_CACHED_TILES, TILE_SIZE
 from csaga._proof.free_columns import redundant_columns
 from csaga._proof.gap import Checked
 from csaga._solver import settings
@@ -203,9 +203,11 @@ def _tiles(old: WorkingSet, problem: Problem, movable: Array) -> Array | None:
     tiles = np.logical_or.reduceat(movable, np.arange(0, problem.n_outputs, TILE_SIZE), axis=1)
     share = _tile_share(problem, tiles)
     is_covered = problem is old.problem and (old.tiles is None or not np.any(tiles > old.tiles))
-    if is_covered and share >= settings.WORTH_COPYING * old.tile_share:
+    if is_covered and old.tiles is not None and share >= settings.WORTH_COPYING * old.tile_share:
         return old.tiles
-    return tiles if (1 - share) * tiles.shape[1] >= settings.FEWEST_TILES_LEFT_OUT else None
+    saves_visits = (1 - share) * tiles.shape[1] >= settings.FEWEST_TILES_LEFT_OUT
+    saves_cache = tiles.size > MOST_CACHED_TILES and tiles.mean() < settings.WORTH_SHRINKING
+    return tiles if saves_visits or saves_cache else None
 
 
 def _tile_share(problem: Problem, tiles: Array) -> float:
