@@ -22,7 +22,7 @@ class Budget:
     empty: Empty = staticmethod(np.empty)  # allocates a copy's arrays
     is_in_memory = True
     _refusals: tuple[type[Exception], ...] = (MemoryError,)
-    _unnoticed = 2**22  # bytes, which a default allows without asking the system
+    _unnoticed = 2**24  # bytes, which a default allows without asking the system
 
     def __init__(self, limit: float | None = None, memory: float | None = None) -> None:
         """Without a `limit` it takes a share of `memory`, which by default is what this process has left."""

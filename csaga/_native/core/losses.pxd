@@ -18,7 +18,7 @@ from csaga._native.core.softmax cimport (
     wright_omega,
 )
 from csaga._native.core.tweedie cimport (
-    tweedie_conjugate, tweedie_curvatures, tweedie_implicit, tweedie_losses, tweedie_slopes
+    gamma_conjugates, tweedie_conjugate, tweedie_curvatures, tweedie_implicit, tweedie_losses, tweedie_slopes
 )
 
 
@@ -445,6 +445,8 @@ cdef inline double scalar_conjugates(
         return logistic_conjugates(y, weight, m, scale, count)
     if loss.family == POISSON:
         return poisson_conjugates(y, weight, m, scale, count)
+    if loss.family == TWEEDIE and loss.rate == 0:
+        return gamma_conjugates(y, weight, m, scale, count)
     for i in range(count):
         if not weight[i] > 0:
             continue

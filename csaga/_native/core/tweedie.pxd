@@ -28,6 +28,16 @@ cdef extern from "vector_math.h" nogil:
         return total;
     }
 
+    INLINE double gamma_conjugates(const double *y, const double *weight, const double *m, double scale, int64_t n) {
+        double total = 0;
+        SIMD_SUM(total) for (int64_t i = 0; i < n; i++) {
+            double r = m[i] * (scale / larger(weight[i], 1e-300)), rest = log_near_one(larger(1 - r, 1e-300), -r);
+            double value = fabs(r) < 0.09 ? -r * rest - exp_beyond_line(rest) : r + (r < 1 ? (1 - r) * rest : 0);
+            total += weight[i] > 0 ? weight[i] * (r * log_of(y[i]) + value) : 0;
+        }
+        return total;
+    }
+
     INLINE void tweedie_curvatures(
         double a, const double *y, const double *weight, const double *z, double *out, int64_t count
     ) {
@@ -39,6 +49,7 @@ cdef extern from "vector_math.h" nogil:
     """
     double beyond_line(double rate, double t, double exponential)
     double tweedie_losses(double a, const double* y, const double* weight, double* z, int64_t count)
+    double gamma_conjugates(const double* y, const double* weight, const double* m, double scale, int64_t n)
     void tweedie_curvatures(double a, const double* y, const double* weight, const double* z, double* out, int64_t n)
 
 
@@ -65,12 +76,9 @@ cdef inline double balance_point(double a, double excess) noexcept nogil:
 
 
 cdef inline double tweedie_conjugate(double a, double y, double r) noexcept nogil:
+    """For an `a` above 0."""
     if y == 0:
         return r * (log(r) - 1) / a if r > 0 else 0
-    if a == 0:
-        if fabs(r) < 0.09:
-            return r * (log(y) - log1p(-r)) - beyond_line(1, log1p(-r), 1 - r)
-        return r * log(y) + r + ((1 - r) * log1p(-r) if r < 1 else 0)
     cdef double size = pow(y, a), t = balance_point(a, r / size) if r >= 0 else -balance_point(1 - a, -r / size)
     return r * (t + log(y)) - size * (beyond_line(a, t, exp(a * t)) + beyond_line(a - 1, t, exp((a - 1) * t)))
 

@@ -1,7 +1,7 @@
 from libc.stdint cimport int64_t
 
 from csaga._native.core.losses cimport Loss, n_targets
-from csaga._native.core.rows cimport PREFETCH, Matrix, prefetch_row, prefetch_row_start
+from csaga._native.core.rows cimport PREFETCH, Matrix, Row, prefetch_row, prefetch_row_start, row_of
 
 
 cdef struct Problem:
@@ -104,6 +104,16 @@ cdef inline int64_t visit(
         if not fetches_entries:
             prefetch_row(&problem.X, order[t + FETCH_AHEAD // 3])
     return order[t]
+
+
+cdef inline Row row_to_fetch(
+    const Matrix* X, const int64_t* order, int64_t t, int64_t stop, bint is_wanted
+) noexcept nogil:
+    """The row of step t, or an empty one."""
+    t = min(t, stop - 1)
+    cdef Row row = row_of(X, 0 if not is_wanted else t if order == NULL else order[t])
+    row.length *= is_wanted
+    return row
 
 
 cdef inline int64_t run_polled(

@@ -26,12 +26,12 @@ from libc.stdint cimport int32_t, int64_t
 
 from csaga._native.core.losses cimport Signals, damped_change
 from csaga._native.core.rows cimport (
-    DENSE, PREFETCH, Matrix, Row, is_wide, larger, prefetch_bytes, row_of, rows_ahead, shrink, smaller
+    DENSE, PREFETCH, Row, is_wide, larger, prefetch_bytes, row_of, rows_ahead, shrink, smaller
 )
 from csaga._native.core.softmax cimport largest_of
 from csaga._native.core.views cimport (
-    FETCH_AHEAD, Problem, ProblemView, address, doubles, integers, offset_of, row_loop, run_polled, targets_of,
-    visit, weight_of,
+    FETCH_AHEAD, Problem, ProblemView, address, doubles, integers, offset_of, row_loop, row_to_fetch, run_polled,
+    targets_of, visit, weight_of,
 )
 from csaga._native.epochs.claims cimport (
     Claims, SharedEpoch, add_to, borrow, give_back, load_from, readable, run_claimed, store_to
@@ -100,16 +100,6 @@ cdef struct State:
     double time_per_step
     int64_t n_threads
     Signals signals
-
-
-cdef inline Row row_to_fetch(
-    const Matrix* X, const int64_t* order, int64_t t, int64_t stop, bint is_wanted
-) noexcept nogil:
-    """The row of step t, or an empty one."""
-    t = min(t, stop - 1)
-    cdef Row row = row_of(X, 0 if not is_wanted else t if order == NULL else order[t])
-    row.length *= is_wanted
-    return row
 
 
 cdef inline void run(

@@ -6,8 +6,8 @@ from libc.math cimport INFINITY
 
 from csaga._native.core.catch_up cimport Drift, caught_up, geometric_sum, one_step
 from csaga._native.core.lagged cimport POINT_SAGA, replace_entry
-from csaga._native.core.rows cimport DENSE, Row, column_at, row_of, value_at
-from csaga._native.core.views cimport Problem, factor_of, visit
+from csaga._native.core.rows cimport DENSE, Row, column_at, is_wide, row_of, value_at
+from csaga._native.core.views cimport Problem, row_to_fetch, visit
 
 
 cdef extern from "stamped_loops.h" nogil:
@@ -23,7 +23,7 @@ cdef extern from "stamped_loops.h" nogil:
         double low_sign
 
     double stage_row(Row row, Staged s, const double* fields, const double* lag_sums, double clock, double* crossings)
-    void unstage_row(Row row, Staged s, double* fields, double own_change, double mean_change, double clock)
+    void unstage_row(Row row, Row next, Staged s, double* fields, double own_change, double mean_change, double clock)
     int64_t staged_steps(int variant, void* job, const int64_t* order, int64_t start, int64_t stop)
 
 
@@ -107,7 +107,7 @@ cdef inline int64_t run_staged(
         space, space + d, space + 2 * d, space + 3 * d, state.column_step, drift.decay, drift.high,
         -INFINITY if problem.positive else 0,
     )
-    cdef Row row
+    cdef Row row, coming
     stop = min(stop, start + n - state.clock)
     for t in range(start, stop):
         i = visit(problem, state.table, order, t, stop, False)
@@ -122,7 +122,8 @@ cdef inline int64_t run_staged(
                 staged.w[k] = exact
         replace_entry(state, problem, i, z, 1)
         state.clock += 1
-        unstage_row(row, staged, state.fields, share * z[0], inverse_n * z[0], state.clock)
+        coming = row_to_fetch(&problem.X, order, t + 1, stop, is_wide(&problem.X))
+        unstage_row(row, coming, staged, state.fields, share * z[0], inverse_n * z[0], state.clock)
     return stop
 
 
@@ -146,11 +147,17 @@ cdef int64_t run(Lagged* state, const int64_t* order, int64_t start, int64_t sto
     return run_stamped(state, problem, order, start, stop)
 
 
-cdef void settle(Lagged* state) noexcept nogil:
+cdef void settle(Lagged* given) noexcept nogil:
+    cdef Lagged state = given[0]  # a copy cannot alias the fields, so it stays in registers
     cdef int64_t j, K = state.problem.n_outputs
+    cdef bint uniform = state.problem.factor == NULL
+    cdef Drift drift = drift_of(&state, 1)
     cdef double* column
     for j in range(state.problem.X.n_columns if state.clock else 0):
         column = state.fields + j * state.column_stride
-        catch_up_column(state, drift_of(state, factor_of(state.problem, j)), column, K, state.problem.factor == NULL)
+        if not uniform:
+            drift = drift_of(&state, state.problem.factor[j])
+        if not (K == 1 and column[0] == 0 and drift.low <= -state.column_step * column[1] <= drift.high):
+            catch_up_column(&state, drift, column, K, uniform)  # most weights are held at zero
         column[2 * K] = 0
-    state.clock = 0
+    given.clock = 0

@@ -31,8 +31,13 @@ INLINE double stage_row(
     return margin;
 }
 
-/* Takes the row's own step, and writes the records back. */
-INLINE void unstage_row(Row row, Staged s, double *fields, double own_change, double mean_change, double clock) {
+/* Fetches the records of a row's entries from `start` to `stop`. Each may lie across two cache lines. */
+INLINE void fetch_records(Row row, int64_t start, int64_t stop, const double *fields) {
+    for (int64_t k = start; k < stop && k < row.length; k++) PREFETCH(fields + 3 * J_AT(k)), PREFETCH(fields + 3 * J_AT(k) + 2);
+}
+
+/* Takes the row's own step, and writes the records back. They are in cache, so it has time to fetch the next row's. */
+INLINE void unstage_row(Row row, Row next, Staged s, double *fields, double own_change, double mean_change, double clock) {
     SIMD for (int64_t k = 0; k < row.length; k++) {
         double moved = s.w[k] - s.decay * s.w[k] - s.step * (s.g[k] + X_AT(k) * own_change);
         s.w[k] = shrink(moved, s.low_sign - s.threshold, s.threshold);
@@ -41,7 +46,9 @@ INLINE void unstage_row(Row row, Staged s, double *fields, double own_change, do
     SIMD_PRAGMA(GCC unroll 2) for (int64_t k = 0; k < row.length; k++) {
         double *column = fields + 3 * J_AT(k);
         column[0] = s.w[k], column[1] = s.g[k], column[2] = clock;
+        fetch_records(next, k, k + 1, fields);
     }
+    fetch_records(next, row.length, next.length, fields);
 }
 
 #endif
