@@ -132,3 +132,20 @@ def folds() -> Iterator[Contest]:
         note = f"alpha {ours.alpha_:.3g}, and the peer's {theirs:.3g}"
         print(note, file=sys.stderr)
         yield replace(contest, note=note)
+
+
+def ridge_targets() -> Iterator[Contest]:
+    """Raw dense tables, with generated targets. `RidgeCV` gets the alphas that our search tried."""
+    from sklearn.linear_model import Ridge, RidgeCV
+
+    rng = np.random.default_rng(0)
+    for name in ("adult", "ames", "leukemia"):
+        X = load(name)[0].toarray()
+        signal = X / (X.std(axis=0) + 1e-9) @ rng.normal(size=(X.shape[1], 300)) / 10
+        targets = signal + rng.normal(size=signal.shape)
+        for title, Y in {"one target": targets[:, 0], "300 targets": targets}.items():
+            fit, peer = partial(csaga.SAGARegressor(alpha=1 / len(X)).fit, X, Y), partial(Ridge().fit, X, Y)
+            yield hold("Ridge", f"{name}, {title}", {"SAGA": fit}, {"Ridge": as_it_is(peer)})
+            search = partial(csaga.SAGARegressorCV().fit, X, Y)
+            peers = {"RidgeCV": as_it_is(partial(RidgeCV(search().alphas_ * len(X)).fit, X, Y))}
+            yield hold("Ridge search", f"{name}, {title}", {"SAGA": search}, peers, repeats=3)

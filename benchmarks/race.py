@@ -33,7 +33,8 @@ _LARGE = (
 _SMALL = (
     *(single_fits.l2, single_fits.l1, many_fits.paths, many_fits.folds, many_fits.labels, single_fits.classes),
     *(class_fits.l1_classes, group_fits.groups, single_fits.hinge, regression_fits.svr, single_fits.poisson),
-    *(regression_fits.amounts, regression_fits.quantiles, single_fits.raw, parallel_fits.threads),
+    *(regression_fits.amounts, regression_fits.quantiles, single_fits.raw, many_fits.ridge_targets),
+    parallel_fits.threads,
 )
 CONTESTS = {part.__name__: part for part in (*_LARGE, *_SMALL, single_fits.generated, large_fits.release)}
 # These return a table, and csaga's speeds over its own in an easier setting. The picture has them under these names.

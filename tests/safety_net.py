@@ -24,6 +24,7 @@ import counting
 import hostile
 import numpy as np
 import scipy.sparse as sp
+from sklearn.datasets import dump_svmlight_file
 
 import csaga
 from csaga._solver.monitor import Monitor
@@ -98,7 +99,9 @@ def stored_fit(name, cost, options):
     with ExitStack() as stack:
         if store in ("mapped", "on disk"):
             X = mapped(X, stack.enter_context(tempfile.TemporaryDirectory()))
-        if store == "on disk":  # as if X were four times the memory, and temporary files had room
+        if store == "pack":
+            X, y = packed(X, y, stack.enter_context(tempfile.TemporaryDirectory()))
+        if store in ("on disk", "pack"):  # as if X were four times the memory, and temporary files had room
             for module in ("store", "budget"):
                 stack.enter_context(patch(f"csaga._storage.{module}.memory_limit", lambda: 3 * n_entries))
             stack.enter_context(patch("csaga._storage.budget.Budget._unnoticed", 0))
@@ -126,6 +129,12 @@ def mapped(X, folder):
     X = X.copy()
     X.data = values
     return X
+
+
+def packed(X, y, folder):
+    dump_svmlight_file(X, y, f"{folder}/rows", zero_based=False)
+    csaga.pack_libsvm(f"{folder}/rows", f"{folder}/pack")
+    return csaga.load_packed(f"{folder}/pack")
 
 
 def on_two_workers(X, stack):
@@ -198,7 +207,7 @@ def stored():
         "classes, L1": ("text classes", 1, L1 | LOOSE),
         "table, L2": ("table signs", 1, {}),
     }
-    for store in ("mapped", "on disk", "no copies", "small budget", "threads", "Dask"):
+    for store in ("mapped", "on disk", "pack", "no copies", "small budget", "threads", "Dask"):
         for order, how in ORDERS.items() if store != "Dask" else [("cycle", CYCLE)]:
             for title, (name, cost, options) in jobs.items():
                 yield f"{title}, {order}, {store}", name, cost, {"store": store, **how, **options}

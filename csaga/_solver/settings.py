@@ -83,7 +83,7 @@ LEAST_LOST_SHARE = 1e-6  # threads that happened not to meet may still do so
 FELT_LOSSES = 0.05  # times an epoch's own writes: with a larger error, the next epochs gain less than they should
 TEAM_PATIENCE = 5  # shared epochs without a rebuild, after which a rising signal calls for one
 TIMED_ALONE = 1 / 8  # of its share of an epoch, that one thread runs alone and timed, after as much to warm its cache
-SLOW_TEAM = 1.1  # times that thread's time for a step: a team that takes longer in two epochs running is halved
+SLOW_TEAM = 0.8  # of that thread's time for a step: a team that takes longer twice running cannot repay its rebuilds
 HARMLESS_TEAM = 3  # so few threads are never to blame for epochs that blow up
 
 # Rounds.

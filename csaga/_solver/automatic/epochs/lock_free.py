@@ -2,7 +2,7 @@
 
 When two threads write a weight at once, one write may be lost. The kernel's mean gradient then strays from the table's,
 and the epochs head for a slightly wrong optimum. A *rebuild* takes it from the table again, in one product. Lost writes
-shrink with the steps, so a few rebuilds serve a whole fit. A check never trusts the kernel's sum.
+shrink with the steps, so a few rebuilds serve a whole fit. A check never trusts a sum that threads have shared.
 """
 
 import math
@@ -48,7 +48,7 @@ class LockFree(RandomOrder):
         self._written, self._waited = self._written + travel * is_shared, self._waited + is_shared
         is_felt = team.lost_share * self._written > settings.FELT_LOSSES * travel
         is_stuck = self._waited >= settings.TEAM_PATIENCE and signal > self._lowest_signal
-        if 0 < self._written < math.inf and (is_felt or is_stuck):
+        if 0 < self._written < math.inf and (is_felt or is_stuck or team.size == 1):
             self._judge(self._rebuild())
         return signal, travel
 
@@ -92,4 +92,5 @@ class LockFree(RandomOrder):
         return super().table()
 
     def measure(self) -> tuple[Evaluation, Guess]:
-        return super().measure()[0], Guess(self._table)  # without the kernel's sum, so the check makes its own
+        at, guess = super().measure()
+        return at, guess if self._team.size == 1 and self._written == 0 else Guess(self._table)

@@ -36,7 +36,7 @@ class Team:
 
     @property
     def is_slow(self) -> bool:
-        """Whether one thread would be faster."""
+        """Whether one thread would do as well."""
         return len(self._together) > 1 and min(self._together[-2:]) > settings.SLOW_TEAM * self._alone
 
     def halve(self) -> None:
