@@ -22,6 +22,7 @@ from benchmarks import (
     report,
     searches,
     single_fits,
+    tables,
 )
 from benchmarks.contest import Contest
 
@@ -49,6 +50,7 @@ TABLES = {
     for part in (
         *(parallel_fits.rounds, parallel_fits.big, searches.searches, searches.standardizing),
         *(searches.rare_labels, searches.all_labels, edges.mapping, edges.budgets),
+        *(tables.encoders, tables.whole_jobs),
     )
 }
 

@@ -107,6 +107,8 @@ def all_labels() -> str:
     summary += f", with {model.coef_.nnz:,} weights and a peak of {peak / 1e9:.1f} GB"
     print(summary, file=sys.stderr, flush=True)
     X, Y = _subjects(2)
-    truths = [row.tolist() for row in np.split(Y.indices, Y.indptr[1:-1])]
-    found = ranking.precisions(known[ranking.best_labels(model, X, None, 5)[0]].tolist(), truths, 5)
+    model, blocks = ranking.for_blocks(model), [slice(first, first + 64) for first in range(0, X.shape[0], 64)]
+    best = known[np.vstack([ranking.best_labels(ranking.margins_of(model, X[rows], None), 5) for rows in blocks])]
+    hits = Y[np.arange(len(best))[:, None], best].toarray()
+    found = {k: hits[:, :k].mean() for k in (1, 3, 5)}
     return f"{summary}. Precision at 1, 3 and 5: {', '.join(f'{100 * value:.1f}' for value in found.values())}.\n"

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     )
     from csaga._io.libsvm import load_libsvm
     from csaga._io.pack import load_packed, pack_libsvm
+    from csaga._tables.encoder import TableEncoder as TableEncoder
 
 __version__ = "0.4.0"
 __all__ = [
@@ -66,6 +67,7 @@ _LAZY = {
     **dict.fromkeys(["load_model", "save_model"], "_estimators.model_file"),
     "register_onnx_converters": "_estimators.onnx",
     "load_libsvm": "_io.libsvm",
+    "TableEncoder": "_tables.encoder",  # not in __all__, since `import *` must work without its extra
     **dict.fromkeys(["load_packed", "pack_libsvm"], "_io.pack"),
 }
 

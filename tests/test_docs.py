@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import samples
 from extras import need
 from sklearn.datasets import dump_svmlight_file
 
@@ -16,6 +17,7 @@ from csaga._cli import main
 from csaga.datasets import make_text_classification
 
 need("csaga.dask")
+need("csaga._tables")
 
 ROOT = Path(__file__).parent.parent
 
@@ -41,6 +43,17 @@ def test_command_examples(tmp_path, monkeypatch):
     assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 9
 
 
+def test_table_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flights = samples.flights(300)
+    flights.to_csv("flights.csv", index=False)
+    flights.assign(booking=range(300)).to_parquet("tomorrow.parquet")
+    samples.reviews(100).to_csv("reviews.csv", index=False)
+    for line in "".join(blocks(ROOT / "docs" / "tables.md", "sh")).splitlines():
+        assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    assert len(Path("late.csv").read_text().splitlines()) == 301
+
+
 def test_the_guide_from_top_to_bottom(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     guide, names = ROOT / "docs" / "guide.md", {}
@@ -56,7 +69,7 @@ def test_the_guide_from_top_to_bottom(tmp_path, monkeypatch):
 
 def public_names():
     for module in (csaga, csaga.compare, csaga.dask, csaga.datasets, csaga.theory):
-        for name in module.__all__:
+        for name in [*module.__all__, *["TableEncoder"] * (module is csaga)]:
             if callable(found := getattr(module, name)):
                 yield f"{module.__name__}.{name}", found
 

@@ -10,6 +10,7 @@ import pytest
 USES = {
     "skl2onnx": "csaga.register_onnx_converters()",
     "distributed": "csaga.dask",
+    "pyarrow": "import sys; sys.modules['pandas'] = None; csaga.TableEncoder",
     "matplotlib": "csaga._paper.plots.new_figure(1, 1)",
 }
 

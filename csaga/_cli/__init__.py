@@ -25,7 +25,7 @@ _INTERRUPTED = 130
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="csaga",
-        description="Fit and use sparse linear models on LIBSVM files.",
+        description="Fit and use sparse linear models on LIBSVM files and tables.",
         epilog="Exit codes: 0 success, 1 failure, 2 bad usage, 130 interrupted.",
         allow_abbrev=False,  # an abbreviation would break when a later release adds a flag
     )
@@ -97,7 +97,7 @@ def _end_at_once(*_: Any) -> None:
 def _cause(error: Exception, arguments: argparse.Namespace) -> str:
     if not isinstance(error, MemoryError) or isinstance(error, TableTooLarge):
         return str(error) or type(error).__name__
-    if arguments.command in ("train", "predict") and not packs.is_given(arguments):
+    if arguments.command in ("train", "predict") and not packs.is_given(arguments, may_be_tables=True):
         return OUT_OF_MEMORY
     return str(error) or "out of memory"
 

@@ -31,10 +31,6 @@ class Aligned:
         starts = np.append(0, np.cumsum(is_seen))[part.indptr]
         return sp.csr_matrix((part.data[is_seen], indices[is_seen], starts), (part.shape[0], width))
 
-    def each(self, method: Any, offset: Array | None) -> Array:
-        """A method of the model, on all the rows."""
-        return np.concatenate([method(self[rows], None if offset is None else offset[rows]) for rows in self.blocks])
-
     def _note_unseen(self, base: int) -> None:
         width, example, unseen = self.shape[1], None, np.arange(0)
         for rows in self.blocks:

@@ -17,7 +17,7 @@ from csaga._paper import plots
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     default = " (default: %(default)s)"
     add = parser.add_argument
-    console.add_data_argument(parser)
+    console.add_data_argument(parser, kinds="LIBSVM files")
     add("-o", "--output", metavar="FILE", help="write every curve to a .csv or .json file; - is standard output")
     add("--plot", metavar="IMAGE", help="draw the curves: .png, .svg or .pdf")
     add(

@@ -3,9 +3,11 @@
 import argparse
 import json
 import os
+import re
 import stat
 import sys
-from contextlib import ExitStack, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -20,6 +22,11 @@ from csaga._io.pack import progress, size_of
 from csaga._io.pile import Table
 
 INDEX_BASES: dict[str, bool | str] = {"auto": "auto", "0": True, "1": False}
+_TABLE_NAME = re.compile(r"(?i)\.(csv|tsv|parquet)(\.\w+)?$")
+_FOR_A_TABLE = {
+    **dict.fromkeys(("train", "pack"), "name the column to predict with --target"),
+    "predict": "it needs a model that was trained on one",
+}
 _NUMBERS = {"--weights": ("weight", 0.0), "--offset": ("offset", -np.inf), "--exposure": ("exposure", 5e-324)}
 
 
@@ -36,22 +43,25 @@ def write_out(text: str, stream: Any = None) -> None:
         stream.flush()
 
 
-def add_data_argument(parser: argparse.ArgumentParser, takes_packs: bool = True) -> None:
+def add_data_argument(
+    parser: argparse.ArgumentParser, takes_packs: bool = True, kinds: str = "LIBSVM files or tables"
+) -> None:
     parser.add_argument(
         "data",
         nargs="+",
         metavar="DATA",
-        help="LIBSVM files, read as one set: plain, gz, bz2 or xz; - is standard input" + ". Or a pack." * takes_packs,
+        help=f"{kinds}, read as one set; they may be compressed, and - is standard input"
+        + ". Or a pack." * takes_packs,
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bars or hints")
 
 
 def add_offset_arguments(add: Any) -> None:
-    add("--offset", metavar="FILE", help="a known part of each row's margin, one number a line")
+    add("--offset", metavar="FILE", help="a known part of each row's margin: one number a line, or a table's column")
     add(
         "--exposure",
         metavar="FILE",
-        help="for poisson, tweedie or gamma: each row's exposure, whose logarithm is an offset",
+        help="for poisson, tweedie or gamma: each row's exposure, whose logarithm is an offset; it may be a column too",
     )
 
 
@@ -85,23 +95,47 @@ def read(reader: Reader, arguments: argparse.Namespace) -> Table:
             packs.check_reader_flags(table, arguments)
         return table
     with progress("reading", size_of(sources(arguments)), shows_progress(arguments)) as on_read:
-        return reader.read(sources(arguments), on_read)
+        with advising_on_tables(arguments):
+            return reader.read(sources(arguments), on_read)
+
+
+@contextmanager
+def advising_on_tables(arguments: argparse.Namespace) -> Iterator[None]:
+    """Says what a table needs, if one fails to be read as LIBSVM text."""
+    try:
+        yield
+    except ValueError as error:
+        name = next((name for name in arguments.data if _TABLE_NAME.search(name)), None)
+        if name is None or not (advice := _FOR_A_TABLE.get(getattr(arguments, "command", ""))):
+            raise
+        raise ValueError(f"{error}. If {name} is a table, {advice}") from None
 
 
 def read_numbers(path: str | None, flag: str, table: Table) -> Array | None:
     """A file with a number for each row of the text. They come back in the table's order."""
     if path is None:
         return None
-    (noun, least), n_rows = _NUMBERS[flag], table.X.shape[0]
-    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as stream:
-        found = numbers.read_numbers(stream, "<stdin>" if path == "-" else path, noun, least)
-    if len(found) != n_rows:
-        raise ValueError(f"{path} has {len(found)} numbers, but {flag} needs one number for each of the {n_rows} rows")
+    check_count(path, flag, len(found := numbers_in(path, flag)), table.X.shape[0])
     return found if table.rows is None else found[table.rows]
 
 
+def numbers_in(path: str, flag: str) -> Array:
+    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as stream:
+        return numbers.read_numbers(stream, "<stdin>" if path == "-" else path, *_NUMBERS[flag])
+
+
+def check_count(path: str, flag: str, count: int, n_rows: int) -> None:
+    if count != n_rows:
+        raise ValueError(f"{path} has {count} numbers, but {flag} needs one number for each of the {n_rows} rows")
+
+
 def read_offset(arguments: argparse.Namespace, table: Table) -> Array | None:
-    offset, exposure = (read_numbers(getattr(arguments, name), f"--{name}", table) for name in ("offset", "exposure"))
+    return total_offset(
+        *(read_numbers(getattr(arguments, name), f"--{name}", table) for name in ("offset", "exposure"))
+    )
+
+
+def total_offset(offset: Array | None, exposure: Array | None) -> Array | None:
     return offset if exposure is None else np.log(exposure) + (0 if offset is None else offset)
 
 

@@ -21,10 +21,12 @@ def files_of(arguments: argparse.Namespace) -> list[str | None]:
     return [arguments.feature_names, arguments.feature_groups, *bounds]
 
 
-def read_penalty(arguments: argparse.Namespace, count: int) -> dict[str, Any]:
+def read_penalty(arguments: argparse.Namespace, count: int, encoder: Any) -> dict[str, Any]:
     """The estimator's parameters."""
     found: dict[str, Any] = {}
-    if (path := arguments.feature_groups) is not None:
+    if encoder is not None and arguments.feature_groups == "fields":
+        found["feature_groups"] = encoder.feature_groups_
+    elif (path := arguments.feature_groups) is not None:
         labels = [line.strip() for line in read_lines(path, count, "--feature-groups")]
         if "" in labels:
             raise ValueError(f"{path}, line {labels.index('') + 1}: the group's label is missing")

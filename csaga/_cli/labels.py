@@ -15,11 +15,11 @@ class TrainingFile:
     """What a model remembers of its file. A classifier's k-th class is `labels[k]`, spelled `label_text[k]`."""
 
     index_base: int
-    labels: list[float]
+    labels: list[Any]  # numbers, or a table's words
     label_text: list[str]
 
 
-def indicator(label_sets: Sequence[tuple[float, ...]], labels: Sequence[float]) -> Any:
+def indicator(label_sets: Sequence[tuple[Any, ...]], labels: Sequence[Any]) -> Any:
     """A 0/1 matrix with a column for each of `labels`; other labels are left out."""
     column_of = {label: k for k, label in enumerate(labels)}
     rows = [sorted({column_of[label] for label in row if label in column_of}) for row in label_sets]
@@ -28,10 +28,13 @@ def indicator(label_sets: Sequence[tuple[float, ...]], labels: Sequence[float]) 
     return sp.csr_array((np.ones(len(columns)), columns, ends), shape=(len(rows), len(labels)))
 
 
-def known_of_file(model: Any) -> dict[str, Any]:
-    """A model that was fitted in Python knows at most the index base."""
+def known_of_file(model: Any, encoder: Any = None) -> dict[str, Any]:
+    """What a model remembers of its file. One that was fitted in Python knows at most the index base."""
     classes = getattr(model, "classes_", np.empty(0))
-    own = {"labels": _as_numbers(classes), "label_text": list(map(str, classes))}
+    own = {
+        "labels": _as_numbers(classes) if encoder is None else classes.tolist(),
+        "label_text": list(map(str, classes)),
+    }
     return {**own, **getattr(model, "_training_file", {})}
 
 

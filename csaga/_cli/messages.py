@@ -2,17 +2,19 @@
 
 import argparse
 import re
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 _KEYWORDS = (
     "step_size max_iter l1_ratio random_state max_table_bytes n_features max_index n_jobs n_threads multi_class "
-    "max_copy_bytes lock_free "
+    "max_copy_bytes lock_free min_count "
     "class_weight feature_groups group_outputs"
 ).split()
 # These are plain words too, so they count as flags only where they are used as keywords.
 _WORDS = "alpha tol gamma epsilon method order loss scoring fractions offset prune power quantile bounds".split()
-_FILES = "model output plot weights offset exposure feature_names feature_groups".split()
+_WORDS += ["categorical", "text", "ignore"]
+_FILES = "model output validation plot weights offset exposure feature_names feature_groups".split()
 _PHRASES = {
     "multilabel=True": "--multilabel",
     "lock_free=True": "--lock-free",
@@ -73,6 +75,7 @@ def in_flags(message: str, arguments: argparse.Namespace) -> str:
             return f"feature {int(found['column']) + arguments.first_index}"
         if (name := found["name"] or found["bare"]) is None:
             return phrases.get(found[0], found[0])
-        return f"--{name.replace('_', '-')} {found['quoted'] or found['value'] or ''}".rstrip()
+        value = shlex.quote(found["quoted"]) if found["quoted"] else found["value"]
+        return f"--{name.replace('_', '-')} {value or ''}".rstrip()
 
     return re.sub(pattern, reworded, " ".join(message.split("\n")))

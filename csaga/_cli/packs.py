@@ -1,6 +1,7 @@
 """A pack as the DATA of a command, in place of the text that it was made from."""
 
 import argparse
+import glob
 import os
 from dataclasses import replace
 from itertools import chain
@@ -14,17 +15,25 @@ from csaga._io.pile import Table
 _OWN = (".npy", DESCRIPTION)
 
 
-def is_given(arguments: argparse.Namespace) -> bool:
+def is_given(arguments: argparse.Namespace, may_be_tables: bool = False) -> bool:
+    may_be_tables |= getattr(arguments, "target", None) is not None
     folders = [name for name in arguments.data if name != "-" and os.path.isdir(name)]
+    if may_be_tables:  # whose folders of parts are no packs
+        folders = [name for name in folders if _is_pack(name)]
     if folders and len(arguments.data) > 1:
         raise ValueError(f"{folders[0]} is a folder, and a pack must be the only DATA: pack all the files together")
     return bool(folders)
 
 
 def files_in(names: list[str | None]) -> list[str]:
-    """The packs' files in those names that are folders."""
+    """The files in those names that are folders: a pack's, or a table's parts."""
     folders = [name for name in names if name is not None and name != "-" and os.path.isdir(name)]
-    return [os.path.join(folder, name) for folder in folders for name in os.listdir(folder) if name.endswith(_OWN)]
+    own = [name for folder in folders for name in glob.glob(os.path.join(glob.escape(folder), "**"), recursive=True)]
+    return [name for name in own if name.endswith(_OWN) or not _is_pack(os.path.dirname(name))]
+
+
+def _is_pack(folder: str) -> bool:
+    return os.path.exists(os.path.join(folder, DESCRIPTION))
 
 
 def read(reader: Reader, folder: str) -> Table:

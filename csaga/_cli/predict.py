@@ -1,185 +1,145 @@
-"""Print a model's prediction for each row of a LIBSVM file, and its score against the file's labels."""
+"""Write a model's prediction for each row of a file, and its score against the file's labels."""
 
 import argparse
 import csv
 import io
+import os
+import re
 import sys
-from collections.abc import Iterable
-from contextlib import ExitStack
-from functools import partial
-from itertools import chain
-from typing import Any
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from csaga._base import checks
 from csaga._base.types import Array
 from csaga._cli import console, ranking
-from csaga._cli.aligned import Aligned
-from csaga._cli.labels import TrainingFile, known_of_file
+from csaga._cli.blocks import blocks_of
+from csaga._cli.labels import known_of_file
 from csaga._cli.messages import checking_usage
-from csaga._io.libsvm import LARGEST_INDEX, Reader
-from csaga._model.losses.by_name import LOG_LINK_LOSSES
+from csaga._cli.scores import scores_for
+from csaga._model.losses.by_name import make_loss
 
-Lines = Iterable[Iterable[Any]]
+_TABLE_NAME = re.compile(r"(?i)\.(?:(csv|tsv)(?:\.(gz|bz2|xz))?|(parquet))$")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Without -o, predictions go to standard output and the score to standard error."
     parser.add_argument("model", metavar="MODEL", help="a file from `csaga train` or csaga.save_model")
     console.add_data_argument(parser)
-    parser.add_argument("-o", "--output", metavar="FILE", help="write the predictions here; - is standard output")
+    parser.add_argument(
+        "-o", "--output", metavar="FILE",
+        help="write the predictions here; - is standard output. From a table, .csv, .tsv and .parquet give a table.",
+    )  # fmt: skip
     add = parser.add_mutually_exclusive_group().add_argument
     add("--proba", action="store_true", help="write probabilities, under a line that names the classes")
     add("--margins", action="store_true", help="write margins, under a line that names their classes if there are any")
-    parser.add_argument(
+    add = parser.add_argument
+    add(
         "--top", type=int, metavar="K",
         help="write each row's K best labels, the best first; with --proba or --margins, each as LABEL:SCORE",
     )  # fmt: skip
-    console.add_offset_arguments(parser.add_argument)
-    parser.add_argument("--json", action="store_true", help="print the score as JSON")
-    parser.add_argument("--index-base", type=int, choices=(0, 1), help="DATA's first index (default: the model's)")
+    add("--id", metavar="NAME", help="a table's column to copy to the output")
+    add("--target", metavar="NAME", help="a table's column to score against (default: the model's, if it is there)")
+    console.add_offset_arguments(add)
+    add("--json", action="store_true", help="print the score as JSON")
+    add("--index-base", type=int, choices=(0, 1), help="DATA's first index (default: the model's)")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from csaga._estimators.model_file import load_model
+    from csaga._estimators.model_file import load_model, parts_of
 
     with checking_usage():
         checks.integer("--top", 1 if arguments.top is None else arguments.top, at_least=1)
-    model = load_model(sys.stdin.buffer if arguments.model == "-" else arguments.model)
+    encoder, model = parts_of(load_model(sys.stdin.buffer if arguments.model == "-" else arguments.model))
     if arguments.proba and not hasattr(model, "predict_proba"):
         raise ValueError(f"--proba needs a model with loss log_loss or modified_huber; this one has {model.loss}")
-    vars(model).pop("feature_names_in_", None)  # a LIBSVM file has none to compare
-    is_classifier = hasattr(model, "classes_")
-    if arguments.top and not is_classifier:
+    if arguments.top and not hasattr(model, "classes_"):
         raise ValueError("--top needs a classifier; this model predicts numbers")
-    inputs = [arguments.model, *arguments.data, arguments.offset, arguments.exposure]
+    if arguments.target is not None and encoder is None:
+        raise ValueError("--target names a column, so it needs a model that was trained on a table")
+    model, known, n_rows = ranking.for_blocks(model), known_of_file(model, encoder), 0
+    scores = scores_for(model, known, arguments.top, arguments.proba and not arguments.top)
     is_piped = arguments.output is None or console.is_standard_output(arguments.output)
     with ExitStack() as stack:
-        (output,) = console.open_outputs(stack, [arguments.output], inputs)
-        multilabel = is_classifier and model._scheme == "multilabel"
-        reader = Reader(zero_based=True, multilabel=multilabel, max_index=LARGEST_INDEX, may_lack_label=True)
-        table = console.read(reader, arguments)
-        first = 0 if table.rows is None else table.index_base  # text is read with its indices as they are
-        source = _training_file(model, table.X, first, arguments.index_base)
-        X = Aligned(table.X, first, source.index_base, model.n_features_in_)
-        offset = console.read_offset(arguments, table)
-        if offset is None and getattr(model, "_training_file", {}).get("has_offset"):
-            console.notice("notice: the model was trained with --offset or --exposure, and none is given here")
-        if arguments.top:
-            chosen, values = ranking.best_labels(model, X, offset, arguments.top, arguments.proba)
-            is_scored = arguments.proba or arguments.margins
-            lines = _with_scores(chosen, values, source) if is_scored else _joined(chosen, source)
-            score = _precisions(chosen, table.y, source, arguments.top)
-        elif multilabel:
-            lines, score = _label(ranking.positive_labels(model, X, offset), table.y, source)
-        elif is_classifier:
-            lines, score = _classify(model, X.each(model.predict, offset), table.y, source)
-        else:
-            lines, score = _regress(model, X.each(model.predict, offset), table.y)
-        heading = []
-        if arguments.proba and not arguments.top:
-            heading, lines = [source.label_text], X.each(model.predict_proba, offset).tolist()
-        if arguments.margins and not arguments.top:
-            margins = X.each(model._margins, offset).reshape(X.shape[0], -1)
-            heading, lines = [source.label_text[-margins.shape[1] :]] * is_classifier, margins.tolist()
+        inputs = [arguments.model, *arguments.data, arguments.offset, arguments.exposure]
+        (output,) = console.open_outputs(stack, [arguments.output or "-"], inputs)
+        assert output is not None
+        blocks = blocks_of(model, encoder, arguments, stack)
+        has_heading = (arguments.proba or arguments.margins) and not arguments.top and hasattr(model, "classes_")
+        with _writer(output, arguments.output if encoder else None, has_heading, blocks.rows) as writer:
+            for block in blocks.each:
+                if n_rows == 0 and block.offset is None and known.get("has_offset"):
+                    console.notice("notice: the model was trained with --offset or --exposure, and none is given here")
+                margins = ranking.margins_of(model, block.X, block.offset)
+                writer.write(*_predictions(model, margins, known["label_text"], arguments), block.ids)
+                scores.add(block, margins)
+                n_rows += len(margins)
+    console.report({"rows": n_rows, **scores.figures()}, arguments.json, sys.stderr if is_piped else sys.stdout)
+
+
+def _predictions(
+    model: Any, margins: Array, classes: list[str], arguments: argparse.Namespace
+) -> tuple[list[str], Array]:
+    """The output's columns: their names, and a matrix of numbers or of strings."""
+    if not hasattr(model, "classes_"):
+        title = "margin" if arguments.margins else "prediction"
+        names = [title] if margins.shape[1] == 1 else [f"{title}_{k}" for k in range(margins.shape[1])]
+        return names, margins if arguments.margins else make_loss(model.loss, power=model.power).mean(margins)
+    spelled = np.array(classes, object)
+    values = np.exp(model._log_probabilities(margins.copy())) if arguments.proba else margins
+    if arguments.top and (arguments.proba or arguments.margins):
+        best = ranking.best_labels(margins, arguments.top)
+        scored = np.frompyfunc("{}:{!r}".format, 2, 1)(spelled[best], np.take_along_axis(values, best, axis=1))
+        return [f"label_{k + 1}" for k in range(best.shape[1])], scored
+    if arguments.proba or arguments.margins:
+        first = int(arguments.margins and model._scheme == "binary")
+        return classes[first:], values[:, first:]
+    if not arguments.top and model._scheme != "multilabel":
+        return ["prediction"], spelled[margins.argmax(axis=1), None]
+    chosen = ranking.best_labels(margins, arguments.top) if arguments.top else margins > 0
+    return ["prediction"], np.array([[",".join(spelled[row])] for row in chosen], object)
+
+
+@contextmanager
+def _writer(output: BinaryIO, name: str | None, has_heading: bool, rows: Array | None) -> Iterator[Any]:
+    """What writes the format that the name calls for, in the order that the rows had in their files."""
+    with ExitStack() as stack:
+        writer: Any = _PlainWriter(output, has_heading)
+        if found := _TABLE_NAME.search(os.path.basename(name or "")):
+            from csaga._tables.files.writers import table_writer
+
+            writer = stack.enter_context(table_writer(output, [part.lower() for part in found.groups() if part]))
+        if rows is None:
+            yield writer
+            return
+        yield (held := _Held())
+        writer.write(held.names, np.concatenate(held.blocks)[np.argsort(rows)], None)
+
+
+class _PlainWriter:
+    """A line for each row, with spaces between its values."""
+
+    def __init__(self, output: BinaryIO, has_heading: bool) -> None:
+        self._output, self._owes_heading = output, has_heading
+
+    def write(self, names: list[str], values: Array, ids: tuple[str, Any] | None) -> None:
+        lines: list[list[Any]] = [[] if line == [""] else line for line in values.tolist()]
+        if ids is not None:
+            names, lines = [ids[0], *names], [[own, *line] for own, line in zip(ids[1].to_pylist(), lines, strict=True)]
         text = io.StringIO()
-        csv.writer(text, delimiter=" ", lineterminator="\n").writerows(chain(heading, _in_order(lines, table.rows)))
-        if output is None:
-            console.write_out(text.getvalue())
-        else:
-            output.write(text.getvalue().encode())
-    console.report({"rows": X.shape[0], **score}, arguments.json, sys.stderr if is_piped else sys.stdout)
+        csv.writer(text, delimiter=" ", lineterminator="\n").writerows([names] * self._owes_heading + lines)
+        self._output.write(text.getvalue().encode())
+        self._owes_heading = False
 
 
-def _in_order(lines: Lines, rows: Array | None) -> Lines:
-    """The lines, in the order that the rows were in the text."""
-    return lines if rows is None else map(list(lines).__getitem__, np.argsort(rows).tolist())
+class _Held:
+    """Keeps a pack's predictions until they can be put in order."""
 
+    def __init__(self) -> None:
+        self.blocks: list[Array] = []
 
-def _training_file(model: Any, X: Any, first: int, index_base: int | None) -> TrainingFile:
-    known = known_of_file(model)
-    if index_base is None:
-        index_base = known.get("index_base")
-    if index_base is None:  # the model was fitted in Python, and not on a matrix from load_libsvm
-        lacks_zero = first > 0 or X.indices.all()
-        if lacks_zero and X.shape[1] + first != model.n_features_in_ + 1:
-            raise ValueError("neither the model nor the data shows if indices start at 0 or 1: give --index-base")
-        index_base = int(lacks_zero)
-    return TrainingFile(index_base, known["labels"], known["label_text"])
-
-
-def _labelled(y: Array) -> Array:
-    """Marks the rows that can be scored."""
-    has_label = ~np.isnan(y)
-    if not has_label.all():
-        count = len(y) - np.count_nonzero(has_label)
-        console.notice(f"notice: {count} of {len(y)} rows start with index:value, so they have no label and no score")
-    return has_label
-
-
-def _note_unknown(found: Iterable[float], source: TrainingFile) -> None:
-    if unknown := sorted(set(found) - set(source.labels)):
-        known = ", ".join(source.label_text[:6]) + ", ..." * (len(source.labels) > 6)
-        console.notice(
-            f"notice: {len(unknown)} label(s) of the data, such as {unknown[0]:g}, are not among the model's classes "
-            f"({known}); they count as errors in the score"
-        )
-
-
-def _classify(model: Any, predicted: Array, y: Any, source: TrainingFile) -> tuple[Lines, dict[str, float]]:
-    classes, scored = np.searchsorted(model.classes_, predicted), _labelled(y)
-    _note_unknown(np.unique(y[scored]).tolist(), source)
-    score = {"accuracy": float(np.mean((np.array(source.labels)[classes] == y)[scored]))} if scored.any() else {}
-    return ([source.label_text[k]] for k in classes.tolist()), score
-
-
-def _joined(chosen: list[list[int]], source: TrainingFile) -> Lines:
-    return ([",".join(source.label_text[k] for k in row)] if row else [] for row in chosen)
-
-
-def _with_scores(chosen: list[list[int]], values: list[list[float]], source: TrainingFile) -> Lines:
-    for row, own in zip(chosen, values, strict=True):
-        yield [f"{source.label_text[k]}:{value!r}" for k, value in zip(row, own, strict=True)]
-
-
-def _precisions(chosen: list[list[int]], y: Any, source: TrainingFile, count: int) -> dict[str, float]:
-    ranked = [[source.labels[k] for k in row] for row in chosen]
-    if isinstance(y, np.ndarray):
-        scored = np.flatnonzero(_labelled(y))
-        ranked, y = [ranked[i] for i in scored], y[scored, None].tolist()
-    if not any(y):
-        return {}
-    _note_unknown(set().union(*y), source)
-    return ranking.precisions(ranked, y, count)
-
-
-def _label(chosen: list[list[int]], y: Any, source: TrainingFile) -> tuple[Lines, dict[str, float]]:
-    lines = _joined(chosen, source)
-    if not any(y):
-        return lines, {}
-    _note_unknown(set().union(*y), source)
-    pairs = [({source.labels[k] for k in row}, set(truth)) for row, truth in zip(chosen, y, strict=True)]
-    f1 = 2 * sum(len(a & b) for a, b in pairs) / sum(len(a) + len(b) for a, b in pairs)
-    return lines, {"accuracy": float(np.mean([a == b for a, b in pairs])), "micro_f1": f1}
-
-
-def _regress(model: Any, predicted: Array, y: Array) -> tuple[Lines, dict[str, float]]:
-    from sklearn.metrics import mean_pinball_loss, mean_squared_error, mean_tweedie_deviance, r2_score
-
-    metrics = {"mean_squared_error": mean_squared_error, "r2": r2_score}
-    if model.loss in LOG_LINK_LOSSES:
-        power = {"poisson": 1, "gamma": 2}.get(model.loss, model.power)
-        metrics[f"mean_{model.loss}_deviance"] = partial(mean_tweedie_deviance, power=power)
-    if model.loss == "quantile":
-        metrics["mean_pinball_loss"] = partial(mean_pinball_loss, alpha=model.quantile)
-    predicted, scored, score = predicted.reshape(len(y), -1), _labelled(y), {}
-    if scored.sum() == 1:
-        del metrics["r2"]
-    if predicted.shape[1] == 1 and scored.any():  # a file has one target to compare
-        for name, metric in metrics.items():
-            try:
-                score[name] = float(metric(y[scored], predicted[scored, 0]))
-            except ValueError as error:  # the labels may be placeholders
-                console.notice(f"notice: these labels and predictions have no {name.replace('_', ' ')}: {error}")
-    return predicted.tolist(), score
+    def write(self, names: list[str], values: Array, ids: None) -> None:
+        self.names = names
+        self.blocks.append(values)

@@ -30,14 +30,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from csaga._estimators.model_file import load_model
+    from csaga._estimators.model_file import load_model, parts_of
 
     with checking_usage():
         checks.integer("--top", arguments.top)
     console.check_inputs([arguments.model, arguments.feature_names])
-    model = load_model(sys.stdin.buffer if arguments.model == "-" else arguments.model)
+    encoder, model = parts_of(load_model(sys.stdin.buffer if arguments.model == "-" else arguments.model))
     known = known_of_file(model)
     titles = known.get("feature_names", getattr(model, "feature_names_in_", None))
+    if encoder is not None:
+        titles = encoder.get_feature_names_out()
     if arguments.feature_names is not None:
         titles = names.read_lines(arguments.feature_names, model.n_features_in_)
     parameters = model.get_params(deep=False)

@@ -1,4 +1,4 @@
-"""Fit a model to LIBSVM files and save it."""
+"""Fit a model to LIBSVM files or a table, and save it."""
 
 import argparse
 import math
@@ -15,7 +15,7 @@ import numpy as np
 
 from csaga._base.hints import hints_to
 from csaga._base.types import Array
-from csaga._cli import console, feature_files, names, packs, training_plots
+from csaga._cli import console, feature_files, names, packs, tables, training_plots, training_rows, validation
 from csaga._cli.labels import TrainingFile, indicator
 from csaga._cli.liblinear import apply_solver
 from csaga._cli.messages import checking_usage, in_flags
@@ -29,26 +29,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "example: csaga train news.svm -o news.model --alpha auto --l1-ratio 0.5"
     console.add_data_argument(parser)
     add = parser.add_argument
-    add("-o", "--output", metavar="MODEL", help="the model file to write; - is standard output. --cv needs none.")
+    add(
+        "-o",
+        "--output",
+        metavar="MODEL",
+        help="the model file to write; - is standard output. --cv and --validation need none.",
+    )
     add("--json", action="store_true", help="print the report as JSON")
     add(
         "--plot", metavar="IMAGE",
         help="a .png, .svg or .pdf of the gap at each iteration (slows the fit), or with --alpha auto of the scores",
     )  # fmt: skip
     names.add_argument(add)
+    tables.add_arguments(parser)
     add_flags(parser)
     console.add_reader_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from sklearn.pipeline import make_pipeline
+
     from csaga._estimators.model_file import write_model
 
     with checking_usage():
         choose_defaults(arguments, packs.is_given(arguments))
+        tables.check_usage(arguments, packs.is_given(arguments))
         apply_solver(arguments)
         is_classifier, is_piped = arguments.loss not in REGRESSION_LOSSES, console.is_standard_output(arguments.output)
-        if arguments.output is None and arguments.cv is None:
-            raise ValueError("train needs -o MODEL, or --cv K to report a score alone")
+        if arguments.output is None and arguments.cv is None and arguments.validation is None:
+            raise ValueError("train needs -o MODEL, or --cv K or --validation FILE to report a score alone")
         if is_piped and sys.stdout.isatty():
             raise ValueError("a model is binary, and standard output is a terminal: give -o a file")
         model = estimator_from(arguments)
@@ -61,6 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
     with ExitStack() as stack:
         inputs = [
             *arguments.data,
+            arguments.validation,
             arguments.weights,
             arguments.offset,
             arguments.exposure,
@@ -68,34 +78,44 @@ def run(arguments: argparse.Namespace) -> None:
         ]
         model_file, image = console.open_outputs(stack, [arguments.output, arguments.plot], inputs)
         began = time.perf_counter()
-        table = console.read(reader, arguments)
-        n_rows, labels = table.X.shape[0], sorted(table.label_text)
-        weight = console.read_numbers(arguments.weights, "--weights", table)
-        offset = console.read_offset(arguments, table)
-        titles = arguments.feature_names and names.read_lines(arguments.feature_names, table.X.shape[1])
-        model.set_params(**feature_files.read_penalty(arguments, table.X.shape[1]))
+        rows = training_rows.read(reader, arguments, is_classifier)
+        table, offset, encoder, labels = rows.table, rows.offset, rows.encoder, sorted(rows.table.label_text)
+        source = TrainingFile(table.index_base, labels, [table.label_text[k] for k in labels])
+        known: dict[str, Any] = {**asdict(source), "has_offset": offset is not None} | (
+            {"columns": rows.columns} if encoder else {}
+        )
+        if arguments.feature_names:
+            known["feature_names"] = names.read_lines(arguments.feature_names, table.X.shape[1])
+        model.set_params(**feature_files.read_penalty(arguments, table.X.shape[1], encoder))
         arguments.first_index = table.index_base  # so that messages number the features as the file does
-        read_at = time.perf_counter()
         y = _classes(table, labels, arguments) if is_classifier else table.y
-        weight = _complete(model, arguments, table, weight)
+        held_out = arguments.validation and validation.read(arguments, rows, known, is_classifier)
+        read_at = time.perf_counter()
+        weight = _complete(model, arguments, table, rows.weight)
+        if held_out and arguments.alpha == "auto":
+            model._validation = validation.for_search(held_out, labels, arguments.validation)
         with _folds_of_the_text(model, y, table.rows), hints_to(partial(_print_hint, arguments)):
             model.fit(table.X, y, weight, offset)
         seconds = {"read_seconds": read_at - began, "fit_seconds": time.perf_counter() - read_at}
-        source = TrainingFile(table.index_base, labels, [table.label_text[k] for k in labels])
-        model._training_file = {**asdict(source), "has_offset": offset is not None}
-        model._training_file |= {"feature_names": titles} if titles else {}
+        model._training_file = known
+        held_out_scores = validation.figures(model, held_out) if held_out else {}
         model.set_params(callback=None, verbose=0)
         if model_file is not None:
-            write_model(model, model_file)
+            write_model(model if encoder is None else make_pipeline(encoder, model), model_file)
         if image is not None and arguments.alpha == "auto":
-            figure = training_plots.search(
-                model, source, (table.X, y, weight, offset), console.shows_progress(arguments)
-            )
+            titles = known.get("feature_names") if encoder is None else encoder.get_feature_names_out().tolist()
+            fitted_on = table.X, y, weight, offset
+            figure = training_plots.search(model, source, titles, fitted_on, console.shows_progress(arguments))
             figure.savefig(image, format=image_format)
         elif image is not None:
             training_plots.convergence(model, source).savefig(image, format=image_format)
-    sizes = {"rows": n_rows, "features": table.X.shape[1], **({"classes": len(labels)} if is_classifier else {})}
-    console.report({**sizes, **seconds, **summary(model)}, arguments.json, sys.stderr if is_piped else sys.stdout)
+    sizes = {
+        "rows": table.X.shape[0],
+        "features": table.X.shape[1],
+        **({"classes": len(labels)} if is_classifier else {}),
+    }
+    figures = {**sizes, **seconds, **summary(model), **held_out_scores}
+    tables.report(figures, encoder, arguments.json, sys.stderr if is_piped else sys.stdout)
 
 
 def _print_hint(arguments: argparse.Namespace, hint: str) -> None:
@@ -111,7 +131,7 @@ def _complete(model: Any, arguments: argparse.Namespace, table: Table, weight: A
     if arguments.cost is not None and total > 0:
         alpha = float(1 / (arguments.cost * total))
         model.set_params(**{"alphas": [alpha]} if hasattr(model, "cv") else {"alpha": alpha})
-    if hasattr(model, "cv"):  # files are often sorted
+    if getattr(model, "cv", None):  # files are often sorted
         kind = KFold if arguments.multilabel or arguments.loss in REGRESSION_LOSSES else StratifiedKFold
         if model.cv > table.X.shape[0]:
             raise ValueError(f"--cv {model.cv} needs at least as many rows; there are {table.X.shape[0]}")
@@ -125,7 +145,7 @@ def _folds_of_the_text(model: Any, y: Any, rows: Array | None) -> Iterator[None]
 
     The model keeps the splitter, and not its folds.
     """
-    if rows is None or not hasattr(model, "cv"):
+    if rows is None or not getattr(model, "cv", None):
         yield
         return
     splitter, places = model.cv, np.argsort(rows)
@@ -148,10 +168,12 @@ def _with_class_weights(
     if "balanced" in (arguments.class_weight or []):
         model.class_weight = "balanced"  # which keeps the total weight
         return weight, times({}).sum()
-    shared, own = (_multiplied(given or []) for given in (arguments.class_weight, arguments.own_weight))
+    shared, own = (_multiplied(given or [], table) for given in (arguments.class_weight, arguments.own_weight))
     for flag, factors in {"--class-weight": shared, "-w": own}.items():
-        if unknown := set(factors) - set(table.label_text):
-            raise ValueError(f"{flag} names the label {min(unknown):g}, which no row has")
+        for unknown in (label for label in factors if label not in table.label_text):
+            raise ValueError(
+                f"{flag} names the label {format(unknown, '' if isinstance(unknown, str) else 'g')}, which no row has"
+            )
     is_one_vs_rest = len(table.label_text) > 2 and (arguments.loss != "log_loss" or arguments.multi_class == "ovr")
     if own and is_one_vs_rest:
         model.set_params(class_weight=own, weigh_rest=False)
@@ -161,10 +183,12 @@ def _with_class_weights(
     return weight, times(getattr(model, "class_weight", None) or {}).sum()
 
 
-def _multiplied(flags: list[list[tuple[float, float]]]) -> dict[float, float]:
+def _multiplied(flags: list[list[tuple[str, float]]], table: Table) -> dict[Any, float]:
     """A label that is named twice gets the product of its weights, as in liblinear."""
-    factors: dict[float, float] = {}
-    for label, weight in chain(*flags):
+    factors: dict[Any, float] = {}
+    spelled = {text: label for label, text in table.label_text.items()}
+    for text, weight in chain(*flags):
+        label = spelled.get(text, text if (number := feature_files.as_number(text)) is None else number)
         factors[label] = factors.get(label, 1.0) * weight
     return factors
 
@@ -174,12 +198,12 @@ def summary(model: Any) -> dict[str, Any]:
 
     With several independent fits: the most epochs, the summed objective and the largest gap.
     """
-    validation = {}
-    if hasattr(model, "cv"):
+    folds = {}
+    if hasattr(model, "cv") and not (model.cv is None and model.scores_.shape[-1] == 1):  # that had --validation
         at = np.atleast_1d(model.l1_ratio).tolist().index(model.l1_ratio_) if model.alphas_.ndim > 1 else ()
         scores = model.scores_[at][model.alphas_[at].tolist().index(model.alpha_)]
         scores = scores if np.isnan(scores).all() else scores[~np.isnan(scores)]
-        validation = {
+        folds = {
             **({"l1_ratio": model.l1_ratio_} if model.alphas_.ndim > 1 else {}),
             "scoring": training_plots.score_name(model),
             "cv_score": scores.mean(),
@@ -187,7 +211,7 @@ def summary(model: Any) -> dict[str, Any]:
         }
     return {
         "alpha": float(getattr(model, "alpha_", getattr(model, "alpha", 0))),
-        **validation,
+        **folds,
         "epochs": int(np.max(model.n_iter_)),
         "objective": float(np.sum(model.objective_)),
         "gap": float(np.max(model.gap_)),
@@ -201,13 +225,13 @@ def _measure_gap(progress: Any) -> bool:
     return progress.gap < 0  # never; reading the gap puts it in the history
 
 
-def _classes(table: Table, labels: list[float], arguments: argparse.Namespace) -> Any:
+def _classes(table: Table, labels: list[Any], arguments: argparse.Namespace) -> Any:
     name = ", ".join(arguments.data)
     if len(labels) < 2:
         raise ValueError(f"{name} has only one class, or none; a classifier needs at least two")
     if arguments.multilabel:
         return indicator(table.y, labels)
-    if fraction := next((label for label in labels if label % 1), None):
+    if fraction := next((label for label in labels if isinstance(label, float) and label % 1), None):
         raise ValueError(
             f"{name} has the label {table.label_text[fraction]}, and classes must be whole numbers. "
             "For regression, add --loss squared_error."

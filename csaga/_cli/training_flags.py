@@ -37,13 +37,13 @@ def bounds(text: str) -> list[str]:
     return ends
 
 
-def class_weight(text: str) -> str | list[tuple[float, float]]:
+def class_weight(text: str) -> str | list[tuple[str, float]]:
     if text == "balanced":
         return text
-    pairs = [re.split("[:=]", pair) for pair in text.split(",")]
+    pairs = [re.split("[:=](?=[^:=]*$)", pair) for pair in text.split(",")]
     if any(len(pair) != 2 or not 0 <= float(pair[1]) < math.inf for pair in pairs):
         raise argparse.ArgumentTypeError(f"{text!r} is neither balanced nor LABEL:WEIGHT, with a weight of 0 or more")
-    return [(float(label), float(weight)) for label, weight in pairs]
+    return [(label.strip(), float(weight)) for label, weight in pairs]
 
 
 def with_values_joined(argv: Sequence[str]) -> list[str]:
@@ -93,7 +93,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--feature-groups",
         metavar="FILE",
-        help="a group's label for each feature, one a line: with L1, the group lasso",
+        help="with L1, the group lasso: a group's label for each feature, one a line; or, for a table, the word fields",
     )
     add("--group-outputs", action="store_true", help="with L1, keep or drop each feature for all classes at once")
     add(
@@ -104,7 +104,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "-w", dest="own_weight", type=class_weight, action="append", metavar="LABEL WEIGHT",
         help="liblinear's -w1 5: as --class-weight, but in one-vs-rest it changes only that class's own fit",
     )  # fmt: skip
-    add("--weights", metavar="FILE", help="each row's weight, one number a line")
+    add("--weights", metavar="FILE", help="each row's weight: one number a line, or a table's column")
     console.add_offset_arguments(add)
     add(
         "--multi-class", choices=("auto", "multinomial", "ovr"), default="auto", action=Noted,
@@ -114,6 +114,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--prune", type=float, default=0.0, metavar="W", help="drop weights smaller than this, to store many labels")
     add = parser.add_argument_group("cross-validation").add_argument
     add("--cv", type=int, metavar="K", help=f"report the score of K shuffled folds (with --alpha auto: {_FOLDS})")
+    add("--validation", metavar="FILE", help="report the scores of these rows; --alpha auto then chooses on them")
     add("--scoring", metavar="NAME", help="a scikit-learn scorer (default: accuracy, f1_micro, r2, or D2 for counts)")
     add("--one-standard-error", action="store_true", help="take the largest alpha that is nearly as good as the best")
     add = parser.add_argument_group("the solver").add_argument
@@ -197,9 +198,10 @@ def estimator_from(arguments: argparse.Namespace) -> Any:
     scoring = arguments.scoring or ("f1_micro" if arguments.multilabel else None)
     if scoring not in [None, *get_scorer_names()]:
         raise ValueError(f"--scoring {scoring} is not a scikit-learn scorer, such as accuracy, neg_log_loss or r2")
-    given |= {
-        "cv": checks.integer("--cv", _FOLDS if arguments.cv is None else arguments.cv, at_least=2),
-        "scoring": scoring,
-    }
+    has_folds = arguments.validation is None or arguments.alpha != "auto"
+    if not has_folds and (arguments.cv is not None or arguments.one_standard_error):
+        raise ValueError("--alpha auto chooses on --validation, so it has no folds for --cv or --one-standard-error")
+    n_folds = checks.integer("--cv", _FOLDS if arguments.cv is None else arguments.cv, at_least=2)
+    given |= {"cv": n_folds if has_folds else None, "scoring": scoring}
     given |= {"one_standard_error": arguments.one_standard_error, **({"alphas": [arguments.alpha]} if strength else {})}
     return (public.SAGARegressorCV if is_regression else public.SAGAClassifierCV)(**given)

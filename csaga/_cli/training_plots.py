@@ -43,7 +43,9 @@ def convergence(model: Any, source: TrainingFile) -> Any:
     return _finished(figure, axes)
 
 
-def search(model: Any, source: TrainingFile, fit_arguments: tuple[Any, ...], shows_progress: bool) -> Any:
+def search(
+    model: Any, source: TrainingFile, titles: list[str] | None, fit_arguments: tuple[Any, ...], shows_progress: bool
+) -> Any:
     """The score against alpha, and with L1 the weights' paths too."""
     has_paths = model.l1_ratio_ > 0
     figure = new_figure(7.6, 7 if has_paths else 4)
@@ -62,7 +64,7 @@ def search(model: Any, source: TrainingFile, fit_arguments: tuple[Any, ...], sho
     panels[0].set(ylabel=f"held-out {score_name(model)}", xscale="log")
     if has_paths:
         with Bar(len(model.alphas_), shows_progress, "plot") as bar:
-            _paths(panels[1], model, source, fit_arguments, bar)
+            _paths(panels[1], model, source, titles, fit_arguments, bar)
     for axes in panels:
         axes.axvline(model.alpha_, linestyle="--", color="grey", label=f"chosen: {model.alpha_:.3g}")
     panels[-1].set_xlabel("alpha")
@@ -70,7 +72,9 @@ def search(model: Any, source: TrainingFile, fit_arguments: tuple[Any, ...], sho
     return _finished(figure, *panels)
 
 
-def _paths(axes: Any, model: Any, source: TrainingFile, fit_arguments: tuple[Any, ...], bar: Bar) -> None:
+def _paths(
+    axes: Any, model: Any, source: TrainingFile, titles: list[str] | None, fit_arguments: tuple[Any, ...], bar: Bar
+) -> None:
     """The paths of the weights that are largest in the chosen model."""
     from csaga._estimators.public import SAGAClassifier, SAGARegressor
 
@@ -82,7 +86,7 @@ def _paths(axes: Any, model: Any, source: TrainingFile, fit_arguments: tuple[Any
     for alpha in model.alphas_:
         paths.append(plain.set_params(alpha=alpha).fit(*fit_arguments).coef_.ravel()[drawn])
         bar.fill(1)
-    names, titles = [], model._training_file.get("feature_names")
+    names = []
     for row, column in zip(*np.divmod(drawn, model.n_features_in_), strict=True):
         owner = f", class {source.label_text[row]}" if sizes.size > model.n_features_in_ else ""
         title = printable(titles[column]).strip() if titles else ""

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.base import is_classifier
 from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold, check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
@@ -108,13 +109,18 @@ class ChosenAlpha(LinearModel):
         alphas, ratios = self._alphas(), self._l1_ratios()
         for ratio in ratios:
             self._options(l1_ratio=ratio)  # so that none is refused after the others' fits
-        splits = list(self._splitter(y, others["groups"]).split(X, y, others["groups"]))
+        held_out, n_rows = getattr(self, "_validation", None), X.shape[0]  # the command's, in place of any folds
+        if held_out is None:
+            splits = list(self._splitter(y, others["groups"]).split(X, y, others["groups"]))
+        else:
+            splits = [(np.arange(n_rows), n_rows + np.arange(held_out[0].shape[0]))]
         if not splits:
             raise ValueError("cv gave no splits")
         self._check_room(outputs, len(splits))
         options, n_jobs = shared_cores(self._options(), X, outputs.n_fits * len(splits), self.n_jobs)
         given = {"sample_weight": sample_weight, "offset": offset, "groups": others["groups"], **others["metadata"]}
         task = Task(self, X, y, sample_weight, offset, outputs, options, prepare_data(options, X, sample_weight), given)
+        task = task if held_out is None else replace(task, validation=self._judge(task, *held_out))
         with (
             reporting(self, X, y, sample_weight, others["metadata"], outputs.n_fits) as report,
             Bar(1, self.verbose) as bar,
@@ -129,6 +135,23 @@ class ChosenAlpha(LinearModel):
             options = replace(options, alpha=self.alpha_, l1_ratio=self.l1_ratio_)
             bar.expect(outputs.n_fits)
             self._solve(outputs, task.data, options, offset, [None] * outputs.n_fits, n_jobs, report, bar)
+
+    def _judge(self, task: Task, X: Any, y: Any, weight: Any, offset: Any) -> Task:
+        """The task of some more rows, which follow the training rows. It holds no copy of those."""
+        counts = task.data.n_rows, X.shape[0]
+
+        def joined(parts: tuple[Any, Any], filler: float) -> Any:
+            if all(part is None for part in parts):
+                return None
+            return np.hstack(
+                [np.full(n, filler) if part is None else part for n, part in zip(counts, parts, strict=True)]
+            )
+
+        X = sp.vstack([sp.csr_array((counts[0], X.shape[1])), X], format="csr")
+        y = sp.vstack([task.y, y], format="csr") if sp.issparse(y) else np.concatenate([task.y, y])
+        weight, offset = joined((task.weight, weight), 1.0), joined((task.offset, offset), 0.0)
+        data = prepare_data(replace(task.options, order="reshuffle", n_threads=1, bounds=None), X, weight)
+        return Task(self, X, y, weight, offset, self._outputs(y), task.options, data, {"sample_weight": weight})
 
     def _choose(self, task: Task, searches: Sequence[Search], refusal: str | None) -> None:
         verdict = Verdict([trial for search in searches for trial in search.trials], task.trust)

@@ -9,6 +9,7 @@ from contextlib import nullcontext
 from typing import Any, BinaryIO
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from csaga._base.frames import aligned_by_name
@@ -32,7 +33,8 @@ def save_model(model: Any, path: PathLike | BinaryIO) -> None:
     Parameters
     ----------
     model : estimator
-        Any of csaga's. A callable `callback` or `scoring` cannot be stored: set it to None first.
+        Any of csaga's, or a pipeline of a `TableEncoder` and one. A callable `callback` or `scoring` cannot be stored:
+        set it to None first.
     path : path or binary file
         If writing fails, a file that is already there is left as it was.
 
@@ -55,7 +57,18 @@ def save_model(model: Any, path: PathLike | BinaryIO) -> None:
         rest = rest[len(rest) if written is None else written :]
 
 
-def write_model(model: Any, stream: BinaryIO) -> None:
+def parts_of(model: Any) -> tuple[Any, Any]:
+    """The table encoder, or None, and the estimator."""
+    if not isinstance(model, Pipeline):
+        return None, model
+    kinds = [type(step).__name__ for _, step in model.steps]
+    if len(kinds) != 2 or kinds[0] != "TableEncoder" or type(model[0]).__module__ != "csaga":
+        raise TypeError(f"model must be a pipeline of a TableEncoder and an estimator; got one of {', '.join(kinds)}")
+    return model[0], model[1]
+
+
+def write_model(whole: Any, stream: BinaryIO) -> None:
+    encoder, model = parts_of(whole)
     if type(model) not in ESTIMATORS.values():
         raise TypeError(f"model must be one of {', '.join(ESTIMATORS)}; got {type(model).__name__}")
     check_is_fitted(model)
@@ -69,6 +82,13 @@ def write_model(model: Any, stream: BinaryIO) -> None:
         "parameters": {name: encode(name, value, arrays) for name, value in parameters.items()},
         "fitted": {name: encode(name, value, arrays) for name, value in fitted.items()},
     }
+    if encoder is not None:
+        check_is_fitted(encoder)
+        if (width := encoder._encoding.width) != model.n_features_in_:
+            raise ValueError(
+                f"the encoder makes {width} features, but the estimator was fitted on {model.n_features_in_}"
+            )
+        header["table"] = encode("table", [list(whole.named_steps), *encoder._flattened()], arrays)
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("model.json", json.dumps(header, indent=1))
         for number, array in enumerate(arrays):
@@ -91,7 +111,7 @@ def load_model(path: PathLike | BinaryIO) -> Any:
     Returns
     -------
     estimator
-        Fitted, with its parameters.
+        Fitted, with its parameters. A model of a table is a pipeline of its `TableEncoder` and its estimator.
 
     Raises
     ------
@@ -118,7 +138,10 @@ def load_model(path: PathLike | BinaryIO) -> Any:
                 if header["version"] <= _VERSION:
                     return _build(header, archive)
         except Exception as error:  # zipfile, zlib, json and NumPy each have their own
-            if isinstance(error, MemoryError) or getattr(error, "errno", None) not in (None, errno.EINVAL):
+            if isinstance(error, MemoryError | ImportError) or getattr(error, "errno", None) not in (
+                None,
+                errno.EINVAL,
+            ):
                 raise  # the machine's trouble, not the file's
             raise ValueError(f"{name} is not a csaga model file, or is truncated or damaged ({error})") from None
     raise ValueError(
@@ -143,4 +166,13 @@ def _build(header: dict[str, Any], archive: Archive) -> Any:
         rows = (1 if model._scheme == "binary" else len(model.classes_),)
     if model.coef_.shape != (*rows, model.n_features_in_) or np.shape(model.intercept_) not in (rows, ()):
         raise ValueError("its arrays' shapes disagree")
-    return model.densify() if isinstance(model.coef_, np.ndarray) else model
+    model = model.densify() if isinstance(model.coef_, np.ndarray) else model
+    if "table" not in header:
+        return model
+    from csaga._tables.encoder import TableEncoder
+
+    names, text, arrays = decode(header["table"], archive)
+    encoder = TableEncoder._restored(text, arrays)
+    if encoder._encoding.width != model.n_features_in_:
+        raise ValueError("its encoder and its weights differ in width")
+    return Pipeline(list(zip(names, (encoder, model), strict=True)))

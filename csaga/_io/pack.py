@@ -16,7 +16,7 @@ from csaga._base.types import PathLike
 from csaga._io.folders import replacing_folder
 from csaga._io.libsvm import MAX_INDEX, Reader
 from csaga._io.pack_format import ArrayWriter, foreign_files, read_pack, write_description
-from csaga._io.pile import Extent, single_labels
+from csaga._io.pile import Chunk, Extent, single_labels
 from csaga._io.shuffle import Batch, Shuffle
 
 _MOST_CLASSES = 2**16  # whose spelling is kept: a regression has as many labels as rows
@@ -100,7 +100,8 @@ def load_packed(folder: PathLike, return_rows: bool = False, *, verify: bool = T
     X : scipy.sparse.csr_matrix of shape (n_samples, n_features)
         The shuffled rows, memory-mapped and read-only. The order "shuffle-once" reads them as they are stored.
     y : ndarray of shape (n_samples,), or list of tuple
-        Their labels; for a multilabel pack, a sorted tuple for each row.
+        Their labels; for a multilabel pack, a sorted tuple for each row. A table's labels are words, unless all are
+        numbers.
     rows : ndarray of shape (n_samples,)
         Only with `return_rows`. They count from 0, so ``weights[rows]`` lines up with X.
 
@@ -121,17 +122,39 @@ def load_packed(folder: PathLike, return_rows: bool = False, *, verify: bool = T
     checks.flag("return_rows", return_rows)
     table = read_pack(os.fsdecode(folder), checks.flag("verify", verify))
     table.X._index_base = table.index_base  # as load_libsvm does
-    return (table.X, table.y, table.rows) if return_rows else (table.X, table.y)
+    y, classes = table.y, table.extras and table.extras.facts["classes"]
+    if classes and isinstance(y, list):
+        y = [tuple(sorted(classes[int(number)] for number in row)) for row in y]
+    elif classes:
+        y = np.array([*classes, ""])[np.nan_to_num(y, nan=-1).astype(np.intp)]
+    return (table.X, y, table.rows) if return_rows else (table.X, y)
 
 
 def pack(reader: Reader, files: Any, folder: PathLike, seed: int, shows_progress: bool) -> Extent:
     reader = replace(reader, most_spellings=math.inf if reader.multilabel else _MOST_CLASSES)
+
+    def stream(keep: Callable[[Chunk], None]) -> Extent:
+        with progress("reading", size_of(files), shows_progress) as on_read:
+            return reader.stream(files, keep, on_read)
+
+    return write_pack(stream, reader.dtype, reader.multilabel, folder, seed, shows_progress)
+
+
+def write_pack(
+    stream: Callable[[Callable[[Chunk], None]], Extent], dtype: Any, multilabel: bool, folder: PathLike, seed: int,
+    shows_progress: bool,
+) -> Extent:  # fmt: skip
+    """Writes a pack of the rows that `stream` gives to its argument."""
     with replacing_folder(folder, _refuse_to_lose_files) as draft, tempfile.TemporaryFile(dir=draft) as spool:
         shuffle = Shuffle(spool, seed)
-        with progress("reading", size_of(files), shows_progress) as on_read:
-            extent = reader.stream(files, shuffle.add, on_read)
+        extent = stream(shuffle.add)
         with progress("shuffling", shuffle.n_bytes, shows_progress) as on_written:
-            write_description(draft, extent, seed, _write_arrays(draft, shuffle, extent, reader, on_written))
+            arrays = _write_arrays(draft, shuffle, extent, dtype, multilabel, on_written)
+        for name, array in () if extent.extras is None else extent.extras.arrays.items():
+            with open(os.path.join(draft, f"{name}.npy"), "xb") as file:
+                (writer := ArrayWriter(file, array.dtype, len(array))).write(array)
+                arrays[name] = writer.finish()
+        write_description(draft, extent, seed, arrays)
     return extent
 
 
@@ -141,17 +164,17 @@ def _refuse_to_lose_files(folder: str) -> None:
 
 
 def _write_arrays(
-    folder: str, shuffle: Shuffle, extent: Extent, reader: Reader, on_written: Callable[[int], object]
+    folder: str, shuffle: Shuffle, extent: Extent, dtype: Any, multilabel: bool, on_written: Callable[[int], object]
 ) -> dict[str, Any]:
     """Writes the pack's arrays, and returns their descriptions."""
     n_rows = extent.shape[0]
     kinds = {
-        "data": (reader.dtype, extent.n_entries),
+        "data": (dtype, extent.n_entries),
         "indices": (extent.index_type, extent.n_entries),
         "indptr": (extent.index_type, n_rows + 1),
         "rows": (np.int64, n_rows),
-        "y": (np.float64, shuffle.n_labels if reader.multilabel else n_rows),
-        **({"y_indptr": (np.int64, n_rows + 1)} if reader.multilabel else {}),
+        "y": (np.float64, shuffle.n_labels if multilabel else n_rows),
+        **({"y_indptr": (np.int64, n_rows + 1)} if multilabel else {}),
     }
     with ExitStack() as stack:
         files = {name: stack.enter_context(open(os.path.join(folder, f"{name}.npy"), "xb")) for name in kinds}
@@ -168,7 +191,7 @@ def _write_arrays(
                 "indices": batch.indices - extent.index_base,
                 "indptr": n_entries + np.cumsum(batch.n_entries),
                 "rows": batch.numbers,
-                "y": batch.labels if reader.multilabel else single_labels(batch.labels, np.append(0, label_ends)),
+                "y": batch.labels if multilabel else single_labels(batch.labels, np.append(0, label_ends)),
                 "y_indptr": n_labels + label_ends,
             }
             for name, writer in writers.items():

@@ -12,10 +12,11 @@ import scipy.sparse as sp
 from csaga._base.threads import check_cancelled
 from csaga._base.types import Array
 from csaga._io.mapped import note_shuffled
-from csaga._io.pile import Extent, Table, label_sets
+from csaga._io.pile import Extent, Extras, Table, label_sets
 
-FORMAT, VERSION, DESCRIPTION = "csaga pack", 1, "pack.json"
+FORMAT, VERSION, DESCRIPTION = "csaga pack", 2, "pack.json"  # a pack without extras is of version 1
 ARRAYS = ("data", "indices", "indptr", "rows", "y", "y_indptr")  # the last only with many labels
+_OF_A_TABLE = ("weights", "offset", "exposure", *(f"encoder_{n}" for n in "keys counts columns letters idf".split()))
 _SIGNATURE = re.compile(rb'\{\s*"format":\s*"csaga pack"')  # with which every description begins
 _CHUNK = 2**22  # bytes
 
@@ -36,7 +37,7 @@ def _own_files(folder: str) -> set[str]:
         with open(path, "rb") as file:
             if not _SIGNATURE.match(file.read(64)):
                 return set()
-        arrays = ARRAYS
+        arrays = ARRAYS + _OF_A_TABLE
     return {DESCRIPTION, *(f"{name}.npy" for name in arrays)}
 
 
@@ -66,9 +67,11 @@ def write_description(folder: str, extent: Extent, seed: int, arrays: dict[str, 
         "seed": seed,
         "label_text": sorted(extent.label_text.items()),
         "arrays": arrays,
+        **({} if extent.extras is None else {"table": extent.extras.facts}),
     }
+    version = 1 if extent.extras is None else VERSION
     with open(os.path.join(folder, DESCRIPTION), "x", encoding="ascii") as file:
-        json.dump({"format": FORMAT, "version": VERSION, **facts, "crc32": _checksum_of(facts)}, file)
+        json.dump({"format": FORMAT, "version": version, **facts, "crc32": _checksum_of(facts)}, file)
         file.flush()
         os.fsync(file.fileno())
 
@@ -81,7 +84,11 @@ def read_pack(folder: str, verify: bool = True) -> Table:
     X.has_canonical_format = True
     note_shuffled(X.data)
     y = label_sets(arrays["y"], arrays["y_indptr"]) if "y_indptr" in arrays else np.array(arrays["y"])
-    return Table(X, y, np.arange(0), facts["index_base"], 0, dict(facts["label_text"]), np.array(arrays["rows"]))
+    others = {name: array for name, array in arrays.items() if name not in ARRAYS}
+    extras = Extras(facts["table"], others) if "table" in facts else None
+    return Table(
+        X, y, np.arange(0), facts["index_base"], 0, dict(facts["label_text"]), np.array(arrays["rows"]), extras
+    )
 
 
 def _checksum_of(facts: dict[str, Any]) -> int:
@@ -104,7 +111,7 @@ def _description(folder: str) -> dict[str, Any]:
         raise ValueError(f"{folder} is not a pack: its {DESCRIPTION} describes something else")
     if isinstance(version := facts.pop("version", None), int) and version > VERSION:
         raise ValueError(f"{folder} is a pack of version {version}, and this csaga reads up to {VERSION}: upgrade it")
-    if version != VERSION or facts.pop("crc32", None) != _checksum_of(facts):
+    if version not in (1, VERSION) or facts.pop("crc32", None) != _checksum_of(facts):
         raise _damaged(folder, f"{DESCRIPTION} has been changed")
     return facts
 

@@ -26,6 +26,13 @@ class Chunk(NamedTuple):
     increasing: bool
 
 
+class Extras(NamedTuple):
+    """What a pack keeps for whoever made it, such as a table's encoder."""
+
+    facts: dict[str, Any]
+    arrays: dict[str, Array]
+
+
 @dataclass(frozen=True)
 class Table:
     X: Any
@@ -33,8 +40,9 @@ class Table:
     queries: Array
     index_base: int
     declared_width: int  # by a header line, or 0
-    label_text: dict[float, str]  # each label as the file first spells it, if asked for
+    label_text: dict[Any, str]  # each label as the file first spells it, if asked for
     rows: Array | None = None  # of a pack: each one's number in the files
+    extras: Extras | None = None
 
 
 class Extent(NamedTuple):
@@ -45,6 +53,7 @@ class Extent(NamedTuple):
     index_base: int
     declared_width: int
     label_text: dict[float, str]
+    extras: Extras | None = None
 
     @property
     def index_type(self) -> Any:

@@ -25,7 +25,12 @@ def line_chunks(stream: Any, on_read: Callable[[int], object] | None = None) -> 
     """Each chunk ends with a line end. `on_read` is told the size of each block taken from the stream."""
     if not hasattr(stream, "read"):
         raise TypeError(f"path must be a path or an open file; got {type(stream).__name__}")
-    return _whole_lines(_decoded(unpacked(_blocks(compressed_stream(stream), on_read), CHUNK_BYTES)))
+    return _whole_lines(text_blocks(stream, on_read))
+
+
+def text_blocks(stream: Any, on_read: Callable[[int], object] | None = None) -> Iterator[bytes]:
+    """The stream's text, unpacked and ASCII-compatible, in blocks that may end anywhere."""
+    return _decoded(unpacked(_blocks(compressed_stream(stream), on_read), CHUNK_BYTES))
 
 
 def _blocks(stream: Any, on_read: Callable[[int], object] | None) -> Iterator[bytes]:

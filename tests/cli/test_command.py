@@ -275,7 +275,7 @@ def test_labels_that_cannot_be_scored_cost_no_prediction(run, loss, rows, lackin
     ],
 )
 def test_the_top_labels_come_with_their_scores(run, rows, how, flag, monkeypatch):
-    monkeypatch.setattr("csaga._cli.ranking._MARGINS_AT_ONCE", 6)
+    monkeypatch.setattr("csaga._cli.blocks._MARGINS_AT_ONCE", 6)
     Path("rows").write_text(rows)
     run(f"train rows -o model --alpha 0.1 {how}")
     names, *table = (line.split() for line in run(f"predict model rows {flag}").out.splitlines())

@@ -71,7 +71,7 @@ def test_a_rare_label_takes_no_more_passes_than_a_common_one(loss, monkeypatch):
 @pytest.mark.parametrize("y", [LABELS, TOPICS, TOPICS == 0])
 def test_the_command_writes_the_best_labels(y, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("csaga._cli.ranking._MARGINS_AT_ONCE", 1000)
+    monkeypatch.setattr("csaga._cli.blocks._MARGINS_AT_ONCE", 1000)
     dump_svmlight_file(X, y * 1, "data", multilabel=y.ndim > 1)
     assert main(f"train data -o model --alpha 1e-3 --prune 0.02 {'--multilabel' * (y.ndim > 1)}".split()) == 0
     capsys.readouterr()

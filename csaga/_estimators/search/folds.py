@@ -40,6 +40,12 @@ class Task:
     options: Options
     data: Data
     metadata: dict[str, Any]  # all that `fit` was given besides X and y, by name
+    validation: "Task | None" = None  # these rows, without their X, and after them others that judge the fits
+
+    @property
+    def judge(self) -> "Task":
+        """The task that has the held-out rows."""
+        return self.validation or self
 
     @cached
     def blank_problems(self) -> list[Problem]:
@@ -54,6 +60,8 @@ class Task:
     def trust(self) -> Trust:
         if self.model.scoring is not None:
             return Trust.EXACTLY
+        if self.validation is not None:  # one fold cannot show a score's noise
+            return Trust.NEVER
         loss = self.options.loss_object
         has_outliers = loss.has_linear_tails and any(problem.outliers is not None for problem in self.blank_problems)
         return Trust.BEYOND_NOISE if loss.predicts_mean and not has_outliers else Trust.NEVER
@@ -74,13 +82,14 @@ class Fold:
     It trains on the one prepared matrix, with a weight of zero on the rows that it holds out.
     """
 
-    def __init__(self, task: Task, train: Any, test: Any, keeps_rows: bool) -> None:
+    def __init__(self, training: Task, train: Any, test: Any, keeps_rows: bool) -> None:
+        self._training, task = training, training.judge
         rows, data, model = np.arange(task.data.n_rows), task.data, task.model
         self._task, self.test, train = task, rows[test], rows[train]
         n_bytes = most_bytes(data, data.n_entries) * len(self.test) // data.n_rows
         self._kept = data.store.copy(n_bytes, lambda _: task.X[self.test]) if keeps_rows else None
-        visits = np.bincount(train, minlength=data.n_rows)  # a bootstrap repeats rows
-        self.data = task.outputs.weighted(data.weighted(data.per_row("cv", visits)))
+        visits = np.bincount(train, minlength=training.data.n_rows)  # a bootstrap repeats rows
+        self.data = training.outputs.weighted(training.data.weighted(training.data.per_row("cv", visits)))
         self._is_quadratic = task.outputs.are_numbers and task.options.loss_object.is_quadratic
         self._held_out = [] if self._is_quadratic else [HeldOut(own, train, self.test) for own in task.blank_problems]
         self._y, self._offset = sp.csr_array(task.y)[self.test] if sp.issparse(task.y) else task.y[self.test], None
@@ -97,7 +106,7 @@ class Fold:
             self._note_free_margins()
 
     def _note_free_margins(self) -> None:
-        task = self._task
+        task = self._training
         if (free := prepare_penalty(task.options, task.data.width).unpenalised) is None or not free.any():
             return
         for k, held_out in enumerate(self._held_out):
@@ -179,7 +188,7 @@ class Fold:
 
 def make_folds(task: Task, splits: Sequence[tuple[Any, Any]]) -> list[Fold]:
     """A fold for each split. They keep their held-out rows, if those are one copy of X at most, and that is allowed."""
-    data = task.data
+    data = task.judge.data
     keeps_rows = sum(len(test) for _, test in splits) <= data.n_rows and may_copy_all(data)
     return [Fold(task, train, test, keeps_rows) for train, test in splits]
 

@@ -117,11 +117,11 @@ class Paths:
         counts[slice(None) if task.data.columns is None else task.data.columns] = task.data.counts
         if not len(held := np.flatnonzero((span.holds < alpha) & (counts > chance))):
             return 0.0
-        derivatives = np.zeros((task.data.n_rows, self._derivatives[0].shape[1]))
+        derivatives = np.zeros((task.judge.data.n_rows, self._derivatives[0].shape[1]))
         np.add.at(derivatives, np.concatenate([fold.test for fold in self._folds]), np.vstack(self._derivatives))
         derivatives /= np.abs(derivatives).max(axis=0) + 1e-300
         parts = np.array_split(held, min(1 + int(counts[held].sum()) // _LARGE, len(held)))
-        copies = (task.X[:, part].astype(float) for part in parts)
+        copies = (task.judge.X[:, part].astype(float) for part in parts)
         scores = np.vstack([_z_scores(X, derivatives, options.fit_intercept) for X in copies])
         excess = np.square(np.minimum(scores, 0) if options.positive else scores) - chance
         sizes = np.abs(derivatives).sum(axis=0) ** 2 / np.square(derivatives).sum(axis=0)  # effective rows

@@ -22,7 +22,7 @@ class Trust(Enum):
 
     EXACTLY = "the user named the scorer"
     BEYOND_NOISE = "it is the default one"
-    NEVER = "it is R2, and the model predicts a quantile or the targets have outliers"
+    NEVER = "it is the default one on a single fold; or R2, of a quantile or of targets with outliers"
 
 
 class Trial(NamedTuple):
