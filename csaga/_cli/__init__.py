@@ -1,6 +1,8 @@
 """The csaga command: parses the arguments, runs a subcommand, and turns failures into one line and an exit code."""
 
 import argparse
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -20,6 +22,7 @@ from csaga._io.drafts import ENDING_SIGNALS, remove_drafts
 from csaga._io.libsvm import OUT_OF_MEMORY
 
 _INTERRUPTED = 130
+_RARE_COLLECTIONS = 200_000  # new objects between two
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -41,6 +44,9 @@ def make_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command. Without `argv` it is the whole process, whose last moments must print no traceback either."""
+    if argv is None:  # otherwise collections take a third of the time that importing scikit-learn does
+        gc.set_threshold(_RARE_COLLECTIONS)
+        atexit.register(gc.freeze)
     defaults = (signal.SIG_DFL, signal.default_int_handler)  # nohup's choice stands
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, *ENDING_SIGNALS)}
     taken = {number: handler for number, handler in handlers.items() if handler in defaults}

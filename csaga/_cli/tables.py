@@ -6,8 +6,11 @@ from collections import Counter
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from csaga._base import checks
 from csaga._cli import console, names
+from csaga._solver.options import Options
 
 if TYPE_CHECKING:
     from csaga._tables.files.sources import Source
@@ -17,6 +20,7 @@ ROLES = ("weights", "offset", "exposure")
 _OF_TABLES = ("categorical", "text", "ignore", "pairs", "min_count")
 _OF_LIBSVM = {"index_base": "auto", "n_features": None, "feature_names": None}
 _MOST_DESCRIBED = 60
+_LARGEST_COST = 50.0  # liblinear's C, beyond which a model of a few rows is too sure of itself
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -85,6 +89,14 @@ def row_columns(
         else:
             header.place_of(name)
     return named
+
+
+def default_alpha(encoder: Any, X: Any) -> float:
+    """The L2 strength for a table. TF-IDF's entries are small, so the usual one would hold its weights too tightly."""
+    if not encoder.text or X.nnz == 0:
+        return Options.alpha
+    mean_square = float(np.einsum("k,k", X.data, X.data, dtype=float)) / X.nnz
+    return min(max(Options.alpha * mean_square, 1 / (_LARGEST_COST * X.shape[0])), Options.alpha)
 
 
 def described(encoder: Any) -> dict[str, str]:

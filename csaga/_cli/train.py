@@ -91,7 +91,7 @@ def run(arguments: argparse.Namespace) -> None:
         y = _classes(table, labels, arguments) if is_classifier else table.y
         held_out = arguments.validation and validation.read(arguments, rows, known, is_classifier)
         read_at = time.perf_counter()
-        weight = _complete(model, arguments, table, rows.weight)
+        weight = _complete(model, arguments, rows)
         if held_out and arguments.alpha == "auto":
             model._validation = validation.for_search(held_out, labels, arguments.validation)
         with _folds_of_the_text(model, y, table.rows), hints_to(partial(_print_hint, arguments)):
@@ -123,13 +123,17 @@ def _print_hint(arguments: argparse.Namespace, hint: str) -> None:
         print(f"csaga: {in_flags(hint, arguments)}", file=sys.stderr)
 
 
-def _complete(model: Any, arguments: argparse.Namespace, table: Table, weight: Array | None) -> Array | None:
+def _complete(model: Any, arguments: argparse.Namespace, rows: training_rows.TrainingRows) -> Array | None:
     """Sets the parameters that depend on the data. Returns the rows' weights."""
     from sklearn.model_selection import KFold, StratifiedKFold
 
-    weight, total = _with_class_weights(model, arguments, table, weight)
+    table, alpha = rows.table, None
+    weight, total = _with_class_weights(model, arguments, table, rows.weight)
     if arguments.cost is not None and total > 0:
         alpha = float(1 / (arguments.cost * total))
+    elif rows.encoder is not None and "alpha" not in getattr(arguments, "given", ()) and arguments.l1_ratio == 0:
+        alpha = tables.default_alpha(rows.encoder, table.X)
+    if alpha is not None:
         model.set_params(**{"alphas": [alpha]} if hasattr(model, "cv") else {"alpha": alpha})
     if getattr(model, "cv", None):  # files are often sorted
         kind = KFold if arguments.multilabel or arguments.loss in REGRESSION_LOSSES else StratifiedKFold

@@ -69,7 +69,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add(
         "--alpha", type=alpha, action=Noted,
-        help="the penalty's strength, or auto to choose it by cross-validation (default: %(default)s; with -s, -c 1)",
+        help="the penalty's strength, or auto to choose it by cross-validation (default: %(default)s; less with "
+        "--text; with -s, -c 1)",
     )  # fmt: skip
     add("-c", "--cost", type=float, metavar="C", help="liblinear's cost: alpha = 1 / (C * the rows' total weight)")
     add = group.add_argument

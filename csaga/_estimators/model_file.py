@@ -19,6 +19,7 @@ from csaga._estimators.public import ESTIMATORS
 from csaga._io.files import replacing
 
 _FORMAT, _VERSION = "csaga-model", 5  # each version only adds to the one before
+_MOSTLY = 0.9
 _FITTED = (
     *("coef_", "intercept_", "n_iter_", "objective_", "gap_", "converged_", "history_", "gap_kind_"),
     *("n_features_in_", "feature_names_in_", "classes_", "alpha_", "l1_ratio_", "alphas_", "scores_"),
@@ -92,8 +93,14 @@ def write_model(whole: Any, stream: BinaryIO) -> None:
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("model.json", json.dumps(header, indent=1))
         for number, array in enumerate(arrays):
+            archive.compression = zipfile.ZIP_DEFLATED if _is_compressible(array) else zipfile.ZIP_STORED
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
+
+
+def _is_compressible(array: Array) -> bool:
+    """Whether deflating it is worth the time. For weights that are all in use, that is longer than their fit."""
+    return array.dtype.kind != "f" or int(np.count_nonzero(array)) < _MOSTLY * array.size
 
 
 def _column_names(model: Any) -> list[Any] | None:

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -82,7 +82,7 @@ class Batch:
     locate: Callable[[int], str]  # says where one of `rows` is, for a message
     is_typed: bool = True  # otherwise every column is a file's text
     has_names: bool = True  # otherwise they are made up from the columns' places
-    rewrites: dict[int, Callable[[Any], Any]] = field(default_factory=dict)  # into the usual spelling of their values
+    rewrites: Callable[[], dict[int, Callable[[Any], Any]]] = dict  # of some columns, into their usual spelling
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -92,7 +92,7 @@ class Batch:
         return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
     def read(self, name: str, convert: Callable[[Any], Value], rewrites: bool = True) -> Value:
-        column, rewrite = self.raw(name), self.rewrites.get(self.header.place_of(name)) if rewrites else None
+        column, rewrite = self.raw(name), self.rewrites().get(self.header.place_of(name)) if rewrites else None
         try:
             return convert(column if rewrite is None else rewrite(column))
         except BadCell as error:
@@ -141,8 +141,12 @@ def batch_of(X: Any) -> Batch:
 
 def _as_matrix(X: Any) -> Any:
     array = np.asarray(X, object if isinstance(X, list | tuple) else None)
+    if array.dtype.kind == "c":
+        raise ValueError("Complex data not supported")
     if array.ndim != 2:
         raise ValueError(f"X must be a table, with two dimensions; got shape {array.shape}. Reshape your data.")
+    if array.shape[1] == 0:
+        raise ValueError(f"X has 0 feature(s) (shape={array.shape}) while a minimum of 1 is required.")
     return array
 
 

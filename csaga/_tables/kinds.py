@@ -68,7 +68,7 @@ def _named_kinds(header: Header, wishes: Wishes, taken: Collection[str]) -> dict
                 raise ValueError(f"the column {name!r} is named as {kind.value}, and for another use too")
     used = [place for place, name in enumerate(header.names) if name and place not in left_out]
     if not used:
-        raise ValueError(f"{header.source} has 0 feature(s): no column is left to predict from")
+        raise ValueError(f"{header.source} has no column left to predict from")
     return {header.names[place]: named.get(header.place_of(header.names[place])) for place in used}
 
 
@@ -95,10 +95,11 @@ def _kind_of_text(column: Any, is_all_categorical: bool) -> Kind | None:
     def matches(pattern: str) -> Any:
         return values.flags(pc.match_substring_regex(sample, pattern))
 
-    for kind, pattern in ((Kind.DATE, values.DATE), (Kind.CLOCK, f"^{values.CLOCK}$")):
+    is_number = matches(values.NUMBER)
+    for kind, pattern in () if is_number.all() else ((Kind.DATE, values.DATE), (Kind.CLOCK, f"^{values.CLOCK}$")):
         if matches(pattern).mean() >= _NEARLY_ALL:
             return kind
-    if is_all_categorical or ((is_number := matches(values.NUMBER)).any() and matches(_CODE).any()):
+    if is_all_categorical or (is_number.any() and matches(_CODE).any()):
         return Kind.CATEGORICAL
     if is_number.all() or (is_number.mean() >= _NEARLY_ALL and len(sample.filter(is_number).unique()) > _FEW_LEVELS):
         return Kind.NUMBER

@@ -131,6 +131,15 @@ def test_many_labels(run, is_packed):
     assert found.out.splitlines() == tags and json.loads(found.err)["micro_f1"] == 1
 
 
+def test_text_gets_a_weaker_default_penalty_unless_one_is_given(run):
+    samples.reviews(2000).to_csv("t.csv", index=False)
+    train = "train t.csv --target label --text review --validation t.csv --json"
+    weaker, usual = (json.loads(run(train + flags).out) for flags in ("", " --alpha 1e-4"))
+    X = csaga.TableEncoder(text=["review"]).fit_transform(samples.reviews(2000)[["review"]])
+    assert weaker["alpha"] == pytest.approx(max(1e-4 * np.mean(X.data**2), 1e-5)) and usual["alpha"] == 1e-4
+    assert weaker["validation_log_loss"] < usual["validation_log_loss"] / 2
+
+
 def test_the_group_lasso_takes_the_fields(run):
     run(f"train train.csv {FLAGS} --feature-groups fields --l1-ratio 1 --alpha 0.01 -o m")
     encoder, model = csaga.load_model("m")

@@ -19,6 +19,7 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import csaga
 
@@ -204,6 +205,11 @@ def test_too_many_levels_name_the_column_to_blame(monkeypatch):
     monkeypatch.setattr("csaga._tables.encoding.MOST_LEVELS", 150)
     with pytest.raises(ValueError, match="'user' is most to blame"):
         TableEncoder(categorical="all", pairs=True).fit({"a": [0, 1] * 50, "user": np.arange(100) // 2})
+
+
+@parametrize_with_checks([TableEncoder()])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
 
 
 def test_it_works_in_a_search_and_leaves_the_table_alone():

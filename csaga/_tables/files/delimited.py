@@ -5,7 +5,7 @@ Arrow parses every chunk. Where its rows and lines do not tally, Python's reader
 
 import csv
 from collections.abc import Collection, Iterator
-from functools import reduce
+from functools import cache, partial, reduce
 from itertools import chain
 from typing import Any, BinaryIO
 
@@ -49,12 +49,12 @@ class DelimitedFile:
             columns, starts, rest = self._parsed(rest + chunk)
             columns, starts = self._less_fillers(columns, starts)
             if rewrites is None and len(starts):
-                rewrites = rewrites_for(columns, top.dialect.delimiter)
+                rewrites = cache(partial(rewrites_for, columns, top.dialect.delimiter))
 
             def locate(row: int, starts: Array = starts) -> str:
                 return f"{self._name}, line {starts[row]}"
 
-            yield Batch(header, columns.__getitem__, range(len(starts)), locate, False, rewrites=rewrites or {})
+            yield Batch(header, columns.__getitem__, range(len(starts)), locate, False, rewrites=rewrites or dict)
             if len(rest) > LONGEST_RECORD:
                 break
         if rest:

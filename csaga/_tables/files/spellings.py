@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from csaga._tables.kinds import SAMPLE
@@ -13,6 +14,7 @@ Rewrite = Callable[[Any], Any]
 _NUMBER = r"^\s*[-+]?(\d*|[1-9]\d{{0,2}}([{group}]\d{{3}})+)([{point}]\d*)?([eE][-+]?\d+)?\s*$"
 _WITH_POINT, _WITH_COMMA = _NUMBER.format(group=",", point="."), _NUMBER.format(group=".", point=",")
 _DAY, _MONTH, _YEAR = r"(0?[1-9]|[12]\d|3[01])", r"(0?[1-9]|1[0-2])", r"(\d{4})"
+_UNUSUAL = r"\d,\d|\d[/.-]\d+[/.-]\d"
 _DATES = {  # and each one's year, month and day
     rf"^\s*{_YEAR}[/.]{_MONTH}[/.]{_DAY}(\s|$)": r"\1-\2-\3\4",
     rf"^\s*{_DAY}[/.-]{_MONTH}[/.-]{_YEAR}(\s|$)": r"\3-\2-\1\4",
@@ -24,6 +26,9 @@ def rewrites_for(columns: Sequence[Any], delimiter: str) -> dict[int, Rewrite]:
     """A rewrite for each column that may need one. A column such as 1,234 goes by the file's other numbers."""
     rewrites: dict[int, Rewrite] = {}
     readings = {}  # whether each column of numbers can have a decimal point, and a decimal comma
+    cells = pa.chunked_array([column[:SAMPLE] for column in columns])
+    if delimiter != ";" and not pc.any(pc.match_substring_regex(cells, _UNUSUAL)).as_py():  # one call for a wide table
+        return rewrites
     for place, column in enumerate(columns):
         sample = filled(column[:SAMPLE]).drop_null().unique()
         if any(possible := (_all_match(sample, _WITH_POINT), _all_match(sample, _WITH_COMMA))):
