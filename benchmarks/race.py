@@ -23,6 +23,7 @@ from benchmarks import (
     searches,
     single_fits,
     tables,
+    updates,
 )
 from benchmarks.contest import Contest
 
@@ -50,7 +51,7 @@ TABLES = {
     for part in (
         *(parallel_fits.rounds, parallel_fits.big, searches.searches, searches.standardizing),
         *(searches.rare_labels, searches.all_labels, edges.mapping, edges.budgets),
-        *(tables.encoders, tables.whole_jobs),
+        *(tables.encoders, tables.whole_jobs, updates.updates, updates.serving, updates.thresholds),
     )
 }
 

@@ -8,13 +8,13 @@ from contextlib import contextmanager
 
 _KEYWORDS = (
     "step_size max_iter l1_ratio random_state max_table_bytes n_features max_index n_jobs n_threads multi_class "
-    "max_copy_bytes lock_free min_count "
+    "max_copy_bytes lock_free min_count half_life "
     "class_weight feature_groups group_outputs"
 ).split()
 # These are plain words too, so they count as flags only where they are used as keywords.
 _WORDS = "alpha tol gamma epsilon method order loss scoring fractions offset prune power quantile bounds".split()
 _WORDS += ["categorical", "text", "ignore"]
-_FILES = "model output validation plot weights offset exposure feature_names feature_groups".split()
+_FILES = "model init update output validation plot weights offset exposure feature_names feature_groups".split()
 _PHRASES = {
     "multilabel=True": "--multilabel",
     "lock_free=True": "--lock-free",
@@ -27,6 +27,9 @@ _PHRASES = {
     "use a regressor": "add --loss squared_error",
     ", and no penalty_factor of 0": "",
     "set alpha": "set --alpha",
+    "warm_start": "--init",
+    "partial_fit": "--update",
+    "a warm start makes": "--init makes",
 }
 _ELSEWHERE = {  # what other commands say instead of a flag that only train has
     "predict": {

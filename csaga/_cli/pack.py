@@ -13,7 +13,7 @@ from csaga._io.pack import pack
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "example: csaga pack part-*.svm.gz -o train.pack && csaga train train.pack -o model.csaga"
-    console.add_data_argument(parser, takes_packs=False)
+    console.add_data_argument(parser, takes_packs=False, kinds="LIBSVM files and their packs, or tables")
     add = parser.add_argument
     add("-o", "--output", metavar="FOLDER", required=True, help="the pack; an earlier one of this name is replaced")
     add("--multilabel", action="store_true", help="rows have comma-separated labels")

@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--top", type=int, metavar="K",
         help="write each row's K best labels, the best first; with --proba or --margins, each as LABEL:SCORE",
     )  # fmt: skip
+    add("--threshold", type=float, metavar="Z", help="give a label above this margin (default: the model's, or 0)")
     add("--id", metavar="NAME", help="a table's column to copy to the output")
     add("--target", metavar="NAME", help="a table's column to score against (default: the model's, if it is there)")
     console.add_offset_arguments(add)
@@ -52,6 +53,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     with checking_usage():
         checks.integer("--top", 1 if arguments.top is None else arguments.top, at_least=1)
+        if arguments.threshold is not None and (arguments.top or not np.isfinite(arguments.threshold)):
+            raise ValueError("--threshold must be a finite margin, and does not go with --top")
     encoder, model = parts_of(load_model(sys.stdin.buffer if arguments.model == "-" else arguments.model))
     if arguments.proba and not hasattr(model, "predict_proba"):
         raise ValueError(f"--proba needs a model with loss log_loss or modified_huber; this one has {model.loss}")
@@ -60,6 +63,10 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.target is not None and encoder is None:
         raise ValueError("--target names a column, so it needs a model that was trained on a table")
     model, known, n_rows = ranking.for_blocks(model), known_of_file(model, encoder), 0
+    if arguments.threshold is not None:
+        if getattr(model, "_scheme", None) not in ("binary", "multilabel"):
+            raise ValueError("--threshold needs a model of two classes or of many labels")
+        model.thresholds_ = np.full(len(model.intercept_), arguments.threshold)
     scores = scores_for(model, known, arguments.top, arguments.proba and not arguments.top)
     is_piped = arguments.output is None or console.is_standard_output(arguments.output)
     with ExitStack() as stack:
@@ -88,7 +95,7 @@ def _predictions(
         names = [title] if margins.shape[1] == 1 else [f"{title}_{k}" for k in range(margins.shape[1])]
         return names, margins if arguments.margins else make_loss(model.loss, power=model.power).mean(margins)
     spelled = np.array(classes, object)
-    values = np.exp(model._log_probabilities(margins.copy())) if arguments.proba else margins
+    values = model._probabilities(margins[:, -len(model.intercept_) :].copy()) if arguments.proba else margins
     if arguments.top and (arguments.proba or arguments.margins):
         best = ranking.best_labels(margins, arguments.top)
         scored = np.frompyfunc("{}:{!r}".format, 2, 1)(spelled[best], np.take_along_axis(values, best, axis=1))
@@ -97,8 +104,8 @@ def _predictions(
         first = int(arguments.margins and model._scheme == "binary")
         return classes[first:], values[:, first:]
     if not arguments.top and model._scheme != "multilabel":
-        return ["prediction"], spelled[margins.argmax(axis=1), None]
-    chosen = ranking.best_labels(margins, arguments.top) if arguments.top else margins > 0
+        return ["prediction"], spelled[ranking.predicted(model, margins), None]
+    chosen = ranking.best_labels(margins, arguments.top) if arguments.top else ranking.predicted(model, margins)
     return ["prediction"], np.array([[",".join(spelled[row])] for row in chosen], object)
 
 

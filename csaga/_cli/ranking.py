@@ -4,24 +4,28 @@ import copy
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from csaga._base.types import Array
 
 
 def for_blocks(model: Any) -> Any:
-    """A copy of the model, ready for many products with a file's rows."""
+    """A copy of the model that takes a file's rows."""
     model = copy.copy(model)
     vars(model).pop("feature_names_in_", None)  # a matrix has none to compare
-    if sp.issparse(model.coef_):
-        model.coef_ = model.coef_.tocsc()  # or each product would convert it
     return model
 
 
 def margins_of(model: Any, X: Any, offset: Array | None) -> Array:
     """A column for each class or target."""
     margins = model._margins(X, offset).reshape(X.shape[0], -1)
-    return np.hstack([-margins, margins]) if getattr(model, "_scheme", None) == "binary" else margins
+    return model._for_each_class(margins) if hasattr(model, "classes_") else margins
+
+
+def predicted(model: Any, margins: Array) -> Array:
+    """Each row's class; or with many labels, a mark for each that it gets."""
+    if model._scheme == "multilabel":
+        return margins > model._class_thresholds()
+    return (margins - model._class_thresholds()).argmax(axis=1)
 
 
 def best_labels(margins: Array, count: int) -> Array:

@@ -57,7 +57,7 @@ class Classes:
         if self._top:
             self._add_precisions(ranking.best_labels(margins, self._top) == numbers[:, None], weight)
         else:
-            self._sums["accuracy"] += weight @ (margins.argmax(axis=1) == numbers)
+            self._sums["accuracy"] += weight @ (ranking.predicted(self._model, margins) == numbers)
         if self._has_probabilities and (rows := np.flatnonzero(numbers >= 0)).size:
             logs = self._model._log_probabilities(margins[rows])[np.arange(len(rows)), numbers[rows]]
             self._sums.update({"known": weight[rows].sum(), "logs": weight[rows] @ np.maximum(logs, np.log(2.0**-52))})
@@ -82,7 +82,8 @@ class Classes:
         if self._top:
             self._add_precisions(np.take_along_axis(is_true, ranking.best_labels(margins, self._top), axis=1), weight)
             return
-        hits, both = np.count_nonzero(is_true & (margins > 0), axis=1), counts + np.count_nonzero(margins > 0, axis=1)
+        is_chosen = ranking.predicted(self._model, margins)
+        hits, both = np.count_nonzero(is_true & is_chosen, axis=1), counts + np.count_nonzero(is_chosen, axis=1)
         self._sums.update({"accuracy": weight @ (2 * hits == both), "hits": weight @ hits, "both": weight @ both})
 
     def _add_precisions(self, hits: Array, weight: Array) -> None:

@@ -77,6 +77,14 @@ def job_of(arguments: argparse.Namespace, stack: ExitStack, has_classes: bool, t
     return Job(source, encoder, roles, target, arguments.dtype, console.shows_progress(arguments))
 
 
+def check_same_wishes(asked: Any, settled: Any) -> None:
+    """Refuses flags that would read the columns otherwise than an encoder that is already fitted."""
+    defaults = type(asked)().get_params()
+    for name, value in asked.get_params().items():
+        if value != defaults[name] and not np.array_equal(value, own := getattr(settled, name)):
+            raise ValueError(f"the model's table has {name}={own!r}, which --update cannot change")
+
+
 def row_columns(
     arguments: argparse.Namespace, source: "Source", wanted: list[str], takes_files: bool
 ) -> dict[str, str]:

@@ -15,11 +15,23 @@ import numpy as np
 
 from csaga._base.hints import hints_to
 from csaga._base.types import Array
-from csaga._cli import console, feature_files, names, packs, tables, training_plots, training_rows, validation
+from csaga._cli import (
+    console,
+    feature_files,
+    names,
+    packs,
+    tables,
+    training_plots,
+    training_rows,
+    update,
+    validation,
+    warm_start,
+)
 from csaga._cli.labels import TrainingFile, indicator
 from csaga._cli.liblinear import apply_solver
 from csaga._cli.messages import checking_usage, in_flags
 from csaga._cli.training_flags import add_flags, choose_defaults, estimator_from
+from csaga._io.libsvm import Reader
 from csaga._io.pile import Table
 from csaga._model.losses.by_name import REGRESSION_LOSSES
 from csaga._paper import plots
@@ -40,6 +52,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--plot", metavar="IMAGE",
         help="a .png, .svg or .pdf of the gap at each iteration (slows the fit), or with --alpha auto of the scores",
     )  # fmt: skip
+    add("--init", metavar="MODEL", help="start from this model's weights; the answer is the same, but comes sooner")
+    add(
+        "--update", metavar="MODEL", help="let this model learn from DATA alone, beside its summary of the earlier rows"
+    )
+    add("--half-life", type=float, metavar="ROWS", help="with --update: the new rows that halve an old row's weight")
     names.add_argument(add)
     tables.add_arguments(parser)
     add_flags(parser)
@@ -49,57 +66,49 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from sklearn.pipeline import make_pipeline
 
-    from csaga._estimators.model_file import write_model
+    from csaga._estimators.model_file import load_model, write_model
 
+    updated = None if arguments.update is None else update.Saved(arguments)
     with checking_usage():
-        choose_defaults(arguments, packs.is_given(arguments))
-        tables.check_usage(arguments, packs.is_given(arguments))
-        apply_solver(arguments)
-        is_classifier, is_piped = arguments.loss not in REGRESSION_LOSSES, console.is_standard_output(arguments.output)
-        if arguments.output is None and arguments.cv is None and arguments.validation is None:
-            raise ValueError("train needs -o MODEL, or --cv K or --validation FILE to report a score alone")
-        if is_piped and sys.stdout.isatty():
-            raise ValueError("a model is binary, and standard output is a terminal: give -o a file")
-        model = estimator_from(arguments)
-        spellings = math.inf if is_classifier else 0
-        reader = console.reader_from(arguments, multilabel=arguments.multilabel, most_spellings=spellings)
+        model, reader = _planned(arguments, updated)
         image_format = None if arguments.plot is None else plots.image_format(arguments.plot)
+    is_classifier, is_piped = arguments.loss not in REGRESSION_LOSSES, console.is_standard_output(arguments.output)
     if arguments.plot is not None:
         plots.new_figure(1, 1)  # a missing matplotlib should fail before the fit
         model.callback = None if arguments.alpha == "auto" else _measure_gap
     with ExitStack() as stack:
-        inputs = [
-            *arguments.data,
-            arguments.validation,
-            arguments.weights,
-            arguments.offset,
-            arguments.exposure,
-            *feature_files.files_of(arguments),
-        ]
+        of_rows = [arguments.validation, arguments.weights, arguments.offset, arguments.exposure]
+        inputs = [*arguments.data, *of_rows, *feature_files.files_of(arguments)]
         model_file, image = console.open_outputs(stack, [arguments.output, arguments.plot], inputs)
-        began = time.perf_counter()
-        rows = training_rows.read(reader, arguments, is_classifier)
-        table, offset, encoder, labels = rows.table, rows.offset, rows.encoder, sorted(rows.table.label_text)
+        began, start = time.perf_counter(), arguments.init and load_model(arguments.init)
+        rows = training_rows.read(reader, arguments, is_classifier, updated and updated.encoder)
+        rows = rows if updated is None else updated.widened(rows)
+        table, offset, encoder = rows.table, rows.offset, rows.encoder
+        labels = sorted(table.label_text) if updated is None else updated.labels(table)
         source = TrainingFile(table.index_base, labels, [table.label_text[k] for k in labels])
-        known: dict[str, Any] = {**asdict(source), "has_offset": offset is not None} | (
-            {"columns": rows.columns} if encoder else {}
-        )
-        if arguments.feature_names:
-            known["feature_names"] = names.read_lines(arguments.feature_names, table.X.shape[1])
+        known = _known(arguments, rows, source, {} if updated is None else updated.known)
         model.set_params(**feature_files.read_penalty(arguments, table.X.shape[1], encoder))
         arguments.first_index = table.index_base  # so that messages number the features as the file does
         y = _classes(table, labels, arguments) if is_classifier else table.y
         held_out = arguments.validation and validation.read(arguments, rows, known, is_classifier)
         read_at = time.perf_counter()
-        weight = _complete(model, arguments, rows)
+        weight = _complete(model, arguments, rows, updated)
+        if start is not None:
+            warm_start.start_from(start, arguments.init, model, rows, labels, arguments.multilabel)
         if held_out and arguments.alpha == "auto":
-            model._validation = validation.for_search(held_out, labels, arguments.validation)
-        with _folds_of_the_text(model, y, table.rows), hints_to(partial(_print_hint, arguments)):
-            model.fit(table.X, y, weight, offset)
+            model._validation = validation.labelled_rows(held_out, labels, arguments.validation)
+        if updated is not None:
+            updated.learn(table, y, labels, weight, offset)
+        else:
+            with _folds_of_the_text(model, y, table.rows), hints_to(partial(_print_hint, arguments)):
+                model.fit(table.X, y, weight, offset)
         seconds = {"read_seconds": read_at - began, "fit_seconds": time.perf_counter() - read_at}
         model._training_file = known
+        if held_out and (arguments.multilabel or arguments.thresholds) and arguments.thresholds != "none":
+            X, truth, _, own_offset = validation.labelled_rows(held_out, labels, arguments.validation)
+            model.tune_thresholds(X, truth, arguments.thresholds or "micro", own_offset)
         held_out_scores = validation.figures(model, held_out) if held_out else {}
-        model.set_params(callback=None, verbose=0)
+        model.set_params(callback=None, verbose=0, **({} if start is None else {"warm_start": False}))
         if model_file is not None:
             write_model(model if encoder is None else make_pipeline(encoder, model), model_file)
         if image is not None and arguments.alpha == "auto":
@@ -109,13 +118,46 @@ def run(arguments: argparse.Namespace) -> None:
             figure.savefig(image, format=image_format)
         elif image is not None:
             training_plots.convergence(model, source).savefig(image, format=image_format)
-    sizes = {
-        "rows": table.X.shape[0],
-        "features": table.X.shape[1],
-        **({"classes": len(labels)} if is_classifier else {}),
-    }
-    figures = {**sizes, **seconds, **summary(model), **held_out_scores}
+    sizes = {"rows": table.X.shape[0], "features": table.X.shape[1]} | ({"classes": len(labels)} if labels else {})
+    figures = {**sizes, **seconds, **summary(model, with_folds=updated is None), **held_out_scores}
     tables.report(figures, encoder, arguments.json, sys.stderr if is_piped else sys.stdout)
+
+
+def _planned(arguments: argparse.Namespace, updated: update.Saved | None) -> tuple[Any, Reader]:
+    """Checks and completes the flags, before any data is read. Returns the estimator and the reader."""
+    is_pack = packs.is_given(arguments, may_be_tables=updated is not None and updated.encoder is not None)
+    apply_solver(arguments)
+    if updated is not None:
+        add_arguments(parser := argparse.ArgumentParser())
+        updated.settle(arguments, parser.get_default, is_pack)
+    elif arguments.half_life is not None:
+        raise ValueError("--half-life needs --update MODEL")
+    choose_defaults(arguments, is_pack)
+    tables.check_usage(arguments, is_pack)
+    if arguments.output is None and arguments.cv is None and arguments.validation is None:
+        raise ValueError("train needs -o MODEL, or --cv K or --validation FILE to report a score alone")
+    if console.is_standard_output(arguments.output) and sys.stdout.isatty():
+        raise ValueError("a model is binary, and standard output is a terminal: give -o a file")
+    model = estimator_from(arguments)
+    if arguments.init is not None and hasattr(model, "cv"):
+        raise ValueError("--init starts one fit, so it goes with neither --cv nor --alpha auto")
+    spellings = 0 if arguments.loss in REGRESSION_LOSSES else math.inf
+    reader = console.reader_from(arguments, multilabel=arguments.multilabel, most_spellings=spellings)
+    return model if updated is None else updated.model, reader
+
+
+def _known(
+    arguments: argparse.Namespace, rows: training_rows.TrainingRows, source: TrainingFile, earlier: dict[str, Any]
+) -> dict[str, Any]:
+    """What the model will remember of its file."""
+    known, width = {**asdict(source), "has_offset": rows.offset is not None}, rows.table.X.shape[1]
+    if rows.encoder is not None:
+        known["columns"] = rows.columns
+    if arguments.feature_names:
+        known["feature_names"] = names.read_lines(arguments.feature_names, width)
+    elif old := earlier.get("feature_names"):
+        known["feature_names"] = [*old, *(str(source.index_base + j) for j in range(len(old), width))]
+    return known
 
 
 def _print_hint(arguments: argparse.Namespace, hint: str) -> None:
@@ -123,12 +165,18 @@ def _print_hint(arguments: argparse.Namespace, hint: str) -> None:
         print(f"csaga: {in_flags(hint, arguments)}", file=sys.stderr)
 
 
-def _complete(model: Any, arguments: argparse.Namespace, rows: training_rows.TrainingRows) -> Array | None:
+def _complete(
+    model: Any, arguments: argparse.Namespace, rows: training_rows.TrainingRows, updated: update.Saved | None
+) -> Array | None:
     """Sets the parameters that depend on the data. Returns the rows' weights."""
     from sklearn.model_selection import KFold, StratifiedKFold
 
     table, alpha = rows.table, None
     weight, total = _with_class_weights(model, arguments, table, rows.weight)
+    if updated is not None:
+        if arguments.cost is not None and total > 0:
+            updated.set({"alpha": float(1 / (arguments.cost * (total + updated.total_weight())))})
+        return weight
     if arguments.cost is not None and total > 0:
         alpha = float(1 / (arguments.cost * total))
     elif rows.encoder is not None and "alpha" not in getattr(arguments, "given", ()) and arguments.l1_ratio == 0:
@@ -197,13 +245,13 @@ def _multiplied(flags: list[list[tuple[str, float]]], table: Table) -> dict[Any,
     return factors
 
 
-def summary(model: Any) -> dict[str, Any]:
+def summary(model: Any, with_folds: bool = True) -> dict[str, Any]:
     """The report's figures.
 
     With several independent fits: the most epochs, the summed objective and the largest gap.
     """
     folds = {}
-    if hasattr(model, "cv") and not (model.cv is None and model.scores_.shape[-1] == 1):  # that had --validation
+    if with_folds and hasattr(model, "cv") and (model.cv is not None or model.scores_.shape[-1] > 1):
         at = np.atleast_1d(model.l1_ratio).tolist().index(model.l1_ratio_) if model.alphas_.ndim > 1 else ()
         scores = model.scores_[at][model.alphas_[at].tolist().index(model.alpha_)]
         scores = scores if np.isnan(scores).all() else scores[~np.isnan(scores)]

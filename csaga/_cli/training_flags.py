@@ -116,6 +116,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("cross-validation").add_argument
     add("--cv", type=int, metavar="K", help=f"report the score of K shuffled folds (with --alpha auto: {_FOLDS})")
     add("--validation", metavar="FILE", help="report the scores of these rows; --alpha auto then chooses on them")
+    add(
+        "--thresholds", choices=("micro", "macro", "none"),
+        help="the F1 for which to tune them on --validation (default: micro with --multilabel, else none)",
+    )  # fmt: skip
     add("--scoring", metavar="NAME", help="a scikit-learn scorer (default: accuracy, f1_micro, r2, or D2 for counts)")
     add("--one-standard-error", action="store_true", help="take the largest alpha that is nearly as good as the best")
     add = parser.add_argument_group("the solver").add_argument
@@ -190,6 +194,8 @@ def estimator_from(arguments: argparse.Namespace) -> Any:
         raise ValueError("-w takes a label and a weight, as in -w1 5; balanced belongs to --class-weight")
     if any(weight != "balanced" for weight in weights) and (arguments.multilabel or "balanced" in weights):
         raise ValueError("--class-weight LABEL:WEIGHT goes with neither --class-weight balanced nor --multilabel")
+    if arguments.thresholds in ("micro", "macro") and (arguments.validation is None or is_regression):
+        raise ValueError("--thresholds needs a classifier, and --validation FILE to tune them on")
     gamma = of_loss.pop("gamma")
     given |= of_loss if is_regression else {"gamma": gamma, "multi_class": arguments.multi_class}
     if arguments.cv is None and arguments.alpha != "auto":

@@ -23,10 +23,14 @@ class TrainingRows(NamedTuple):
     columns: Mapping[str, str] = {}  # of a table: its "target", and any "weights", "offset" or "exposure"
 
 
-def read(reader: Reader, arguments: argparse.Namespace, is_classifier: bool) -> TrainingRows:
+def read(reader: Reader, arguments: argparse.Namespace, is_classifier: bool, encoder: Any = None) -> TrainingRows:
+    """An encoder that is given goes on learning from a table."""
     if arguments.target is not None and not packs.is_given(arguments):
         with ExitStack() as stack:
-            encoded = tables.job_of(arguments, stack, is_classifier, takes_files=True).read()
+            job = tables.job_of(arguments, stack, is_classifier, takes_files=True)
+            if encoder is not None:
+                tables.check_same_wishes(job.encoder, encoder)
+            encoded = (job if encoder is None else replace(job, encoder=encoder)).read()
     elif (table := console.read(reader, arguments)).extras is not None:
         encoded = _from_pack(table, arguments, is_classifier)
     elif arguments.target is not None:

@@ -30,7 +30,7 @@ def read(arguments: argparse.Namespace, rows: TrainingRows, known: dict[str, Any
         return list(blocks_of(outline, rows.encoder, own, stack).each)
 
 
-def for_search(blocks: list[Block], labels: list[Any], name: str) -> tuple[Any, Any, Any, Any]:
+def labelled_rows(blocks: list[Block], labels: list[Any], name: str) -> tuple[Any, Any, Any, Any]:
     """X, y, the weights and the offsets of the rows that have a target which the model can learn."""
     X = sp.vstack([block.X for block in blocks], format="csr")
     if isinstance(blocks[0].y, list):
@@ -43,7 +43,7 @@ def for_search(blocks: list[Block], labels: list[Any], name: str) -> tuple[Any, 
         y = np.concatenate([block.y for block in blocks])
         rows = np.flatnonzero(~np.isnan(y))
     if not len(rows):
-        raise ValueError(f"{name} has no row with a label that the training rows have, so it cannot choose alpha")
+        raise ValueError(f"{name} has no row with a label that the training rows have, so nothing can be tuned on it")
     weight, offset = (
         None if parts[0] is None else np.concatenate(parts)[rows]
         for parts in zip(*((block.weight, block.offset) for block in blocks), strict=True)

@@ -12,8 +12,11 @@ prune : float
     If above 0, weights smaller than this are dropped as each output is fitted, and `coef_` is a sparse matrix. It
     lets thousands of labels fit in memory. `objective_` and `gap_` are those of the model before pruning.
     With `standardize`, it applies to the weights of the standardised columns.
+half_life : float, optional
+    For `partial_fit` on data that drifts: the number of new rows, or their total weight, that halves an old row's
+    weight. By default none fades.
 warm_start : bool
-    Whether to start from the last fit.
+    Whether to start from the last fit. There may be more rows, columns, classes or targets than it had.
 class_weight : dict or "balanced", optional
     Multiplies `sample_weight` by a weight for each class; for a matrix of labels, for each label's 0 and 1.
 multi_class : {"auto", "multinomial", "ovr"}
@@ -46,6 +49,8 @@ coef_ : ndarray of shape (n_classes, n_features)
     The weights; one row for two classes.
 intercept_ : ndarray of shape (n_classes,)
     An entry for each row of `coef_`.
+thresholds_ : ndarray of shape (n_classes,)
+    Only after `tune_thresholds`: the margin above which `predict` gives each label.
 """)
 _REGRESSOR = entries("""
 loss : str
@@ -87,6 +92,8 @@ scores_ : ndarray of shape (n_alphas, n_folds) or (n_l1_ratios, n_alphas, n_fold
 _FIT = """
 y : array-like of shape (n_samples,) or (n_samples, n_outputs)
     A class or a number for each row; or a column, dense or sparse, for each 0/1 label or each target.
+classes : array-like, optional
+    Every class, old and new. It is needed only if the first batch lacks some, or a later one brings more.
 groups : array-like of shape (n_samples,), optional
     Rows of one group stay in one fold, unless `cv` is a splitter that decides otherwise.
 **metadata : dict

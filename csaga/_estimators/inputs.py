@@ -13,6 +13,7 @@ from csaga._dask import is_dask
 from csaga._matrix.validation import check_structure, in_floats, sparse_from_frame
 
 LABEL_SETS_ADVICE = "To make lists of labels a 0/1 matrix, use sklearn.preprocessing.MultiLabelBinarizer."
+_OF_COLUMNS = ("n_features_in_", "feature_names_in_")
 
 
 def training_input(model: Any, X: MatrixLike, y: Any) -> tuple[Any, Any]:
@@ -39,6 +40,19 @@ def training_input(model: Any, X: MatrixLike, y: Any) -> tuple[Any, Any]:
         validate_data(model, X, y, skip_check_array=True)
         X, y = check_X_y(sparse, plain(y), **how)
     return in_floats(X), y
+
+
+def check_added_columns(model: Any, before: dict[str, Any], X: Any) -> None:
+    """Checks that X has the earlier columns first. `training_input` has noted its own on the model."""
+    own = {name: vars(model).pop(name) for name in _OF_COLUMNS if name in vars(model)}
+    vars(model).update({name: before[name] for name in _OF_COLUMNS if name in before})
+    width, names = before["n_features_in_"], own.get("feature_names_in_", ())
+    if own["n_features_in_"] <= width:
+        validate_data(model, X, reset=False, skip_check_array=True)
+        return
+    if "feature_names_in_" in before and not np.array_equal(before["feature_names_in_"], names[:width]):
+        raise ValueError("X must have the earlier rows' columns first, with the same names, and then any new ones")
+    vars(model).update(own)
 
 
 def row_weights(sample_weight: Any, X: Any) -> Any:

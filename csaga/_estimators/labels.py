@@ -26,12 +26,18 @@ _MANY_CLASSES = 20  # with more, and under two rows each, y looks like a regress
 class Classes(Outputs):
     """One label for each row. The scheme is "binary", "multinomial" or "ovr"."""
 
-    def __init__(self, y: Any, class_weight: Any, is_multinomial: bool, weighs_rest: bool) -> None:
+    def __init__(self, y: Any, class_weight: Any, is_multinomial: bool, weighs_rest: bool, known: Any = None) -> None:
+        """`known` are the sorted classes, if y need not have them all."""
         if y.ndim > 1:
             y = y[:, 0] if is_dask(y) else column_or_1d(y.toarray() if sp.issparse(y) else y, warn=True)
-        self.classes, self._class_weight = _distinct(y), class_weight
-        count = len(self.classes)
-        if count > _MANY_CLASSES and count > y.shape[0] / 2:
+        found, self._class_weight = distinct(y), class_weight
+        self.classes = found if known is None else known
+        if known is not None and (unknown := set(found.tolist()) - set(known.tolist())):
+            raise ValueError(f"y has the classes {sorted(unknown)}, which are not among {known}: add them to `classes`")
+        if (count := len(self.classes)) == 1:
+            raise ValueError(f"y has only one class, {found.tolist()[0]!r}; a classifier needs at least two")
+        self.lacks_classes = len(found) < count
+        if known is None and count > _MANY_CLASSES and count > y.shape[0] / 2:
             message = f"y has {count} classes in {y.shape[0]} rows. If they are amounts, use a regressor."
             checks.warn(message)
         if is_dask(y):
@@ -55,12 +61,12 @@ class Classes(Outputs):
         if self._weighs_own_fit:
             own = _class_weights(data, numbers, self.classes, self._class_weight)[k]
             data = data.scaled(numbers.defer(_looked_up, np.where(np.arange(self.n_fits) == k, own, 1.0)))
-        if self.scheme != "multinomial":
-            numbers = numbers.defer(_signs, 1 if self.scheme == "binary" else k)
-        return prepare_problem(options, data, numbers, offset)
+        if self.scheme == "multinomial":
+            return prepare_problem(options, data, numbers, offset, list(range(len(self.classes))))
+        return prepare_problem(options, data, numbers.defer(_signs, 1 if self.scheme == "binary" else k), offset)
 
     def sizes(self) -> Sequence[float]:
-        return np.bincount(self._numbers).tolist() if self.scheme == "ovr" else [0]
+        return np.bincount(self._numbers, minlength=len(self.classes)).tolist()
 
 
 class Labels(Outputs):
@@ -90,7 +96,7 @@ class Labels(Outputs):
         return np.asarray(self._y.sum(axis=0)).ravel().tolist()
 
 
-def _distinct(y: Any) -> Array:
+def distinct(y: Any) -> Array:
     try:
         classes: Any = np.unique(y)
         classes = classes.compute() if is_dask(y) else classes
@@ -103,8 +109,6 @@ def _distinct(y: Any) -> Array:
         kind = type_of_target(classes.repeat(2), input_name="y")
         if kind not in ("binary", "multiclass"):
             raise ValueError(f"Unknown label type: {kind}. y must hold classes; for numbers, use a regressor.")
-    if len(classes) == 1:
-        raise ValueError(f"y has only one class, {classes.tolist()[0]!r}; a classifier needs at least two")
     return classes
 
 

@@ -1,6 +1,7 @@
 """What all the estimators share: the parameters, one fit for each output, and the linear prediction."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
@@ -17,9 +18,12 @@ from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike
 from csaga._dask.scope import freeing_workers
 from csaga._estimators.callbacks import CallbackSupport, check_metadata, reporting
+from csaga._estimators.earlier_rows import EarlierRows, why_no_updates
 from csaga._estimators.inputs import row_weights, training_input
 from csaga._estimators.outputs import Outputs, fit_outputs, shared_cores, stacked
 from csaga._estimators.prediction import checked_product, product
+from csaga._estimators.serving import quick_margins
+from csaga._estimators.warm_start import carried
 from csaga._matrix.design import even_ranges
 from csaga._solver.advice import warn_once
 from csaga._solver.monitor import Bar
@@ -37,6 +41,7 @@ except ImportError:  # before scikit-learn 1.10, weights are routed only on requ
 
 
 _SMALL_MODEL = 2**26  # bytes, for which nobody need ask
+_OF_ONE_FIT = ("thresholds_", "_earlier_rows", "_training_file")  # attributes that the next fit may not set again
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -63,6 +68,7 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
     n_jobs: int | None = None
     n_threads: int = Options.n_threads
     lock_free: bool = Options.lock_free
+    half_life: float | None = None
 
     _losses: ClassVar[Sequence[str]]
 
@@ -108,6 +114,8 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
         1
         """
         check_is_fitted(self)
+        if "_earlier_rows" in vars(self):
+            self._earlier_rows: dict[str, Any] = vars(EarlierRows(**self._earlier_rows).shortened(self))
         self.coef_ = sp.csr_matrix(self.coef_)
         self._results: list[Result] = []
         return self
@@ -136,7 +144,7 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
         coef = self.coef_.toarray(order="F")
         return coef[0] if np.ndim(self.intercept_) == 0 else coef
 
-    def _outputs(self, y: Any) -> Outputs:
+    def _outputs(self, y: Any, classes: Any = None) -> Outputs:
         """Checks the targets, and sets the attributes that describe them."""
         raise NotImplementedError
 
@@ -144,30 +152,38 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
         raise NotImplementedError
 
     def _fit(self, X: MatrixLike, y: Any, sample_weight: Any, offset: Any, **others: Any) -> Self:
-        """Fits the model. A fit that fails or is interrupted leaves the last model whole."""
+        with self._changing(X) as before:
+            self._check_metadata(others["metadata"])
+            for name in _OF_ONE_FIT:
+                self.__dict__.pop(name, None)
+            index_base = getattr(X, "_index_base", None) if sp.issparse(X) else None  # from load_libsvm
+            X, y = training_input(self, X, y)
+            sample_weight = row_weights(sample_weight, X)
+            self._check_room(outputs := self._outputs(y))
+            self._learn(X, y, outputs, sample_weight, offset, last=before, **others)
+            if index_base is not None:
+                self._training_file = {"index_base": index_base}
+        return self
+
+    @contextmanager
+    def _changing(self, X: MatrixLike) -> Iterator[dict[str, Any]]:
+        """Checks the parameters, and yields the attributes as they are. A failure or an interruption restores those."""
         before = dict(vars(self))
         try:
             if self.n_jobs is not None and checks.integer("n_jobs", self.n_jobs, at_least=-(2**31)) == 0:
                 raise ValueError("n_jobs must not be 0")
             self._per_column = aligned_by_name({name: getattr(self, name) for name in PER_COLUMN}, column_names(X))
             self._options()
-            self._check_metadata(others["metadata"])
             checks.number("prune", self.prune)
-            index_base = getattr(X, "_index_base", None) if sp.issparse(X) else None  # from load_libsvm
+            if self.half_life is not None:
+                checks.number("half_life", self.half_life, positive=True)
             with quietly(), freeing_workers():
-                X, y = training_input(self, X, y)
-                sample_weight = row_weights(sample_weight, X)
-                self._check_room(outputs := self._outputs(y))
-                self._learn(X, y, outputs, sample_weight, offset, **others)
+                yield before
             del self._per_column
-            self.__dict__.pop("_training_file", None)  # what the command noted of an earlier fit's file
-            if index_base is not None:
-                self._training_file = {"index_base": index_base}
         except BaseException:
             self.__dict__.clear()
             self.__dict__.update(before)
             raise
-        return self
 
     def _check_metadata(self, metadata: dict[str, Any]) -> None:
         check_metadata(self, metadata)
@@ -197,11 +213,13 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
         report: Any, bar: Bar,
     ) -> list[Result]:  # fmt: skip
         own_options = report.options_for(options, outputs.n_fits)
-        outcomes = fit_outputs(outputs, data, own_options, offset, starts, n_jobs, bar, float(self.prune))
-        results, complaints = zip(*outcomes, strict=True)
-        warn_once(complaints)
-        self.__dict__.update(self._fitted(results))
-        return list(results)
+        data, may_update = outputs.weighted(data), why_no_updates(self) is None
+        fits = fit_outputs(outputs, data, own_options, offset, starts, n_jobs, bar, float(self.prune), may_update)
+        warn_once([fit.complaint for fit in fits])
+        self.__dict__.update(self._fitted(results := [fit.result for fit in fits]))
+        if may_update:
+            self._earlier_rows = vars(EarlierRows.of_fit(self, data, options, fits))
+        return results
 
     def _point(self, points: Sequence[Any]) -> dict[str, Any]:
         """The attributes that prediction needs, from each fit's `coef` and `intercept`."""
@@ -217,6 +235,9 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
         }
 
     def _margins(self, X: MatrixLike, offset: Any) -> Array:
+        if "_held_out" not in self.__dict__ and (margins := quick_margins(self, X)) is not None:
+            margins = margins.ravel() if self.intercept_.ndim == 0 else margins
+            return margins if offset is None else self._with_offset(margins, offset)
         check_is_fitted(self)
         known_rows, known_margins, known_offset = getattr(self, "_held_out", (None, None, None))  # set by a search
         if X is known_rows and known_margins is not None and offset is None:
@@ -232,8 +253,10 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
         margins += self.intercept_
         if np.ndim(self.intercept_) == 0:
             margins = margins.ravel()
-        if offset is not None:
-            margins += checks.vector("offset", offset, len(margins), "row").reshape(-1, *[1] * (margins.ndim - 1))
+        return margins if offset is None else self._with_offset(margins, offset)
+
+    def _with_offset(self, margins: Array, offset: Any) -> Array:
+        margins += checks.vector("offset", offset, len(margins), "row").reshape(-1, *[1] * (margins.ndim - 1))
         return margins
 
 
@@ -244,29 +267,24 @@ class GivenAlpha(LinearModel):
 
     def _learn(self, X: Any, y: Any, outputs: Outputs, sample_weight: Any, offset: Any, **others: Any) -> None:
         options, n_jobs = shared_cores(self._options(), X, outputs.n_fits, self.n_jobs)
-        starts = self._starts(outputs) if checks.flag("warm_start", self.warm_start) else [None] * outputs.n_fits
+        is_warm = checks.flag("warm_start", self.warm_start) and "coef_" in others["last"]
+        starts = self._starts(outputs, others["last"]) if is_warm else [None] * outputs.n_fits
         with reporting(self, X, y, sample_weight, others["metadata"], outputs.n_fits) as report:
             data = prepare_data(options, X, sample_weight)
             with Bar(outputs.n_fits, self.verbose) as bar:
                 results = self._solve(outputs, data, options, offset, starts, n_jobs, report, bar)
             self._results = results if self.warm_start and not self.prune else []
 
-    def _starts(self, outputs: Outputs) -> list[Any]:
-        n_fits, shape = outputs.n_fits, (outputs.n_coef_rows, self.n_features_in_)
-        if not hasattr(self, "coef_"):
-            return [None] * n_fits
-        coef = self.coef_.tocsr() if sp.issparse(self.coef_) else np.atleast_2d(self.coef_)
-        if coef.shape != shape:
-            raise ValueError(f"warm_start needs coefficients of shape {shape}, but the last fit's are {coef.shape}")
-        intercept = np.broadcast_to(self.intercept_, shape[0])
-        points = [(coef[rows], intercept[rows]) for rows in even_ranges(shape[0], n_fits)]
+    def _starts(self, outputs: Outputs, last: dict[str, Any]) -> list[Any]:
+        n_fits, (coef, intercept) = outputs.n_fits, carried(last, self, outputs.n_coef_rows)
+        points = [(coef[rows], intercept[rows]) for rows in even_ranges(outputs.n_coef_rows, n_fits)]
         results: list[Result] = getattr(self, "_results", [])
         # A result also carries its table, but the user may have set coef_ since.
         is_current = (
             len(results) == n_fits
             and not sp.issparse(coef)
             and all(
-                np.all(result.coef == w) and np.all(result.intercept == b)
+                np.array_equal(np.atleast_2d(result.coef), w) and np.all(result.intercept == b)
                 for result, (w, b) in zip(results, points, strict=True)
             )
         )

@@ -23,9 +23,11 @@ _MOSTLY = 0.9
 _FITTED = (
     *("coef_", "intercept_", "n_iter_", "objective_", "gap_", "converged_", "history_", "gap_kind_"),
     *("n_features_in_", "feature_names_in_", "classes_", "alpha_", "l1_ratio_", "alphas_", "scores_"),
+    "thresholds_",
 )
+_PRIVATE = ("scheme", "training_file", "earlier_rows")
 # The file's names are fixed by its format; the attributes behind them may change.
-_ATTRIBUTES = {**{name: name for name in _FITTED}, "scheme": "_scheme", "training_file": "_training_file"}
+_ATTRIBUTES = {**{name: name for name in _FITTED}, **{name: f"_{name}" for name in _PRIVATE}}
 
 
 def save_model(model: Any, path: PathLike | BinaryIO) -> None:

@@ -40,6 +40,10 @@ def register_onnx_converters() -> None:
 def _parse(scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = None) -> list[Any]:
     from skl2onnx.common.data_types import DoubleTensorType, FloatTensorType, Int64TensorType, StringTensorType
 
+    if hasattr(model, "thresholds_"):
+        raise NotImplementedError(
+            "a graph's labels would ignore thresholds_: delete those, and apply them to its margins"
+        )
     operator = scope.declare_local_operator(f"Csaga{type(model).__name__}", model)
     operator.inputs = inputs
     numbers = DoubleTensorType if isinstance(inputs[0].type, DoubleTensorType) else FloatTensorType

@@ -16,7 +16,6 @@ from csaga._base.threads import cancelled_by, current_stops, thread_count, usabl
 from csaga._base.types import Array
 from csaga._dask import is_dask
 from csaga._model.problem import Problem
-from csaga._solver.fit import Outcome
 from csaga._solver.least_squares.group import RidgeGroup
 from csaga._solver.least_squares.system import Targets
 from csaga._solver.many import Group, Sharing, groups_of, sharing_of
@@ -36,6 +35,7 @@ class Outputs(ABC):
     n_fits: int
     n_coef_rows: int
     are_numbers = False  # so that `columns` has them
+    lacks_classes = False  # that the caller has named
 
     def weighted(self, data: Data) -> Data:
         """The data with the weights that all the fits share."""
@@ -49,7 +49,7 @@ class Outputs(ABC):
         return f"output={k}" if self.n_fits > 1 else ""
 
     def sizes(self) -> Sequence[float]:
-        """A size for each fit. Fits of a like size share a panel."""
+        """The rows of each class or label, if there are such. Fits of a like size share a panel."""
         return [0] * self.n_fits
 
     def columns(self, fits: Sequence[int]) -> Any:
@@ -80,6 +80,15 @@ class Member(NamedTuple):
     data: Data
     options: Options
     name: str  # in a printed trace
+
+
+class Fitted(NamedTuple):
+    """What one fit leaves."""
+
+    result: Result
+    complaint: str | None
+    total_weight: float
+    tangent: Any  # if it was asked for
 
 
 def column_of(matrix: Any, k: int) -> Any:
@@ -145,31 +154,32 @@ def _stoppable(stops: _Stops, function: Callable[..., Any], *arguments: Any) -> 
 
 def fit_outputs(
     outputs: Outputs, data: Data, options: Sequence[Options], offset: Any, starts: Sequence[Any], n_jobs: int | None,
-    bar: Bar, prune: float,
-) -> list[Outcome]:  # fmt: skip
-    data, count, sharing = outputs.weighted(data), outputs.n_fits, Sharing.NOTHING
+    bar: Bar, prune: float, with_tangent: bool,
+) -> list[Fitted]:  # fmt: skip
+    """The data has the outputs' own weights already."""
+    count, sharing = outputs.n_fits, Sharing.NOTHING
     may_factorise = outputs.are_numbers and all(start is None for start in starts)
     if count > 1 or (may_factorise and options[0].loss_object.is_quadratic):
         sharing = sharing_of(outputs.problem(0, data, options[0], offset), options[0], may_factorise, count)
     groups = groups_of(count, sharing, outputs.sizes)
     members = [[Member(k, data, options[k], outputs.name(k)) for k in group] for group in groups]
-    calls = [(outputs, sharing, own, offset, [starts[member.k] for member in own], bar, prune) for own in members]
+    how = bar, prune, with_tangent
+    calls = [(outputs, sharing, own, offset, [starts[member.k] for member in own], *how) for own in members]
     found = run_jobs(_fit_group, calls, n_jobs)
     outcomes = {k: outcome for pair in zip(groups, found, strict=True) for k, outcome in zip(*pair, strict=True)}
     return [outcomes[k] for k in range(outputs.n_fits)]
 
 
 def _fit_group(
-    outputs: Outputs, sharing: Sharing, members: list[Member], offset: Any, starts: list[Any], bar: Bar, prune: float
-) -> list[Outcome]:
-    group = outputs.group(sharing, members, offset, starts)
-    outcomes = group.fit(members[0].options.alpha, bar)
-    if not prune:
-        return outcomes
-    return [
-        outcome._replace(result=_pruned(outcome.result, _least(group.data_of(at), prune)))
-        for at, outcome in enumerate(outcomes)
-    ]
+    outputs: Outputs, sharing: Sharing, members: list[Member], offset: Any, starts: list[Any], bar: Bar, prune: float,
+    with_tangent: bool,
+) -> list[Fitted]:  # fmt: skip
+    group, fits = outputs.group(sharing, members, offset, starts), []
+    for at, (result, complaint, tangent) in enumerate(group.fit(members[0].options.alpha, bar)):
+        data = group.data_of(at)
+        result = _pruned(result, _least(data, prune)) if prune else result
+        fits.append(Fitted(result, complaint, data.total_weight, tangent() if with_tangent else None))
+    return fits
 
 
 def _least(data: Data, prune: float) -> float | Array:

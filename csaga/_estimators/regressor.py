@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +11,8 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from csaga._base.quiet import quietly
 from csaga._base.types import Array, MatrixLike
+from csaga._estimators.docstrings import documented_fit
+from csaga._estimators.incremental import only_if_it_can_update, partial_fit
 from csaga._estimators.linear_model import LinearModel
 from csaga._estimators.outputs import Outputs, by_columns, column_of
 from csaga._estimators.prediction import lazy_for_dask
@@ -57,7 +59,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         tags.target_tags.positive_only = self.loss in LOG_LINK_LOSSES
         return tags
 
-    def _outputs(self, y: Any) -> Outputs:
+    def _outputs(self, y: Any, classes: Any = None) -> Outputs:
         self._is_flat = y.ndim == 1
         return Targets(y)
 
@@ -69,6 +71,24 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         return (
             {**fitted, **{name: fitted[name][0] for name in _PER_OUTPUT}} if self.__dict__.pop("_is_flat") else fitted
         )
+
+    @only_if_it_can_update
+    @documented_fit
+    def partial_fit(
+        self, X: MatrixLike, y: Any, sample_weight: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> Self:
+        """Learn from more rows, beside a summary of the earlier ones. X may have more columns than before.
+
+        `gap_` is then that of this batch's problem. The summary is an approximation, so the model is near the one
+        that `fit` would give on all the rows.
+
+        Examples
+        --------
+        >>> from csaga import SAGARegressor
+        >>> SAGARegressor().fit([[0], [1]], [1, 3]).partial_fit([[2]], [8]).coef_.round(1)
+        array([3.5])
+        """
+        return partial_fit(self, X, y, None, sample_weight, offset)
 
     @lazy_for_dask
     def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> Array:

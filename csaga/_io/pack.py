@@ -17,6 +17,7 @@ from csaga._io.folders import replacing_folder
 from csaga._io.libsvm import MAX_INDEX, Reader
 from csaga._io.pack_format import ArrayWriter, foreign_files, read_pack, write_description
 from csaga._io.pile import Chunk, Extent, single_labels
+from csaga._io.repack import is_folder, stream_with_packs
 from csaga._io.shuffle import Batch, Shuffle
 
 _MOST_CLASSES = 2**16  # whose spelling is kept: a regression has as many labels as rows
@@ -43,7 +44,7 @@ def pack_libsvm(
     Parameters
     ----------
     files : path, open file, or list of them
-        Whatever `load_libsvm` takes.
+        Whatever `load_libsvm` takes, and earlier packs, whose first index the text must share.
     folder : path
         The pack. It appears only when it is whole, and then replaces any earlier pack of that name.
     n_features : int, optional
@@ -135,6 +136,8 @@ def pack(reader: Reader, files: Any, folder: PathLike, seed: int, shows_progress
 
     def stream(keep: Callable[[Chunk], None]) -> Extent:
         with progress("reading", size_of(files), shows_progress) as on_read:
+            if any(map(is_folder, sources := list(files) if isinstance(files, list | tuple) else [files])):
+                return stream_with_packs(reader, sources, keep, on_read)
             return reader.stream(files, keep, on_read)
 
     return write_pack(stream, reader.dtype, reader.multilabel, folder, seed, shows_progress)

@@ -1,6 +1,6 @@
 """Shuffles more rows than memory holds, by sorting them on random keys: in runs first, and then by ranges of keys.
 
-A row's key depends on the seed and its number alone. So the sizes of the runs change nothing in the result.
+A row's key depends only on the seed and on how many came before it. So the runs' sizes change nothing in the result.
 """
 
 import math
@@ -104,9 +104,11 @@ class Shuffle:
     def _run_bytes(self) -> float:
         return min(max(self.n_bytes / _RUNS, _SMALLEST_RUN), self._largest_run)
 
-    def add(self, rows: Chunk) -> None:
+    def add(self, rows: Chunk, numbers: Array | None = None) -> None:
+        """Adds some rows, which by default are the next in the files."""
         count = len(rows.offsets)
-        keys, numbers = self._bits.random_raw(count), np.arange(self._n_rows, self._n_rows + count, dtype=np.int64)
+        keys = self._bits.random_raw(count)
+        numbers = np.arange(self._n_rows, self._n_rows + count, dtype=np.int64) if numbers is None else numbers
         arrays: Sequence[Any] = rows.values, rows.indices, rows.labels  # views of larger buffers
         batch = Batch(keys, numbers, np.diff(rows.entry_ends), np.diff(rows.label_ends), *map(np.array, arrays))
         self._waiting.append(batch)

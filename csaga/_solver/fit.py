@@ -1,14 +1,16 @@
 """One fit, or the fits of a path: start a solver, let it run, and say why if it fell short."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from csaga._base.blas import serial_blas
 from csaga._base.quiet import quietly
 from csaga._model.problem import Problem
 from csaga._proof.gap import Checked, gap_kind_at
+from csaga._proof.tangent import Tangent, tangent
 from csaga._solver.advice import complaint
 from csaga._solver.automatic.driver import Automatic
 from csaga._solver.methods import make_solver
@@ -26,6 +28,7 @@ _BOUNCING = 10  # times the first objective: a loss with a bounded slope never o
 class Outcome(NamedTuple):
     result: Result
     complaint: str | None  # the warning to give if the gap was not met, or the model is of no use
+    tangent: Callable[[], Tangent]
 
 
 @contextmanager
@@ -98,10 +101,10 @@ def outcome(answer: Checked, alpha: float, options: Options, solver: Solver, mon
         trace=trace,
     )
     if options.tol == 0 or monitor.is_stopped:
-        return Outcome(result, None)
+        return Outcome(result, None, partial(tangent, answer))
     if isinstance(solver, Textbook) and not result.converged:
         solver.refuse_growth(answer.at, _BOUNCING)
-    return Outcome(result, complaint(result, answer.at, options, solver))
+    return Outcome(result, complaint(result, answer.at, options, solver), partial(tangent, answer))
 
 
 def fit(problem: Problem, options: Options, init: Any = None) -> Outcome:

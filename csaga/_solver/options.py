@@ -111,4 +111,8 @@ class Options:
     @property
     def is_automatic(self) -> bool:
         """Anything else is a textbook method, on one thread and on X as it was given."""
-        return self.step_size == "auto" and self.method in ("saga", "point-saga", "auto")
+        return self.runs_automatically(self.method, self.step_size)
+
+    @staticmethod
+    def runs_automatically(method: str, step_size: float | str) -> bool:
+        return step_size == "auto" and method in ("saga", "point-saga", "auto")

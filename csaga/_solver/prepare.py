@@ -80,15 +80,18 @@ def prepare_penalty(options: Options, width: int) -> Penalty:
     return penalty.at(options.alpha, options.l1_ratio)
 
 
-def prepare_problem(options: Options, data: Data, y: Any, offset: Any = None) -> Problem:
-    """The problem of one output. `y` and `offset` are the caller's vectors, or are already with the shards."""
+def prepare_problem(options: Options, data: Data, y: Any, offset: Any = None, classes: Any = None) -> Problem:
+    """The problem of one output. `y` and `offset` are the caller's vectors, or are already with the shards.
+
+    `classes` are those of a multinomial loss, which y need not all have.
+    """
     if not isinstance(y, Sharded):
         y = data.per_row("y", y)
     if offset is not None and not isinstance(offset, Sharded):
         offset = data.per_row("offset", offset)
     data = standardized(data) if options.standardize else data
     penalty = prepare_penalty(options, data.width).of_columns(data.columns)
-    loss = options.loss_object.for_targets(y.map(options.loss_object.notable_targets))
+    loss = options.loss_object.for_targets(classes or y.map(options.loss_object.notable_targets))
     problem = make_problem(data, y, offset, loss, penalty, may_shift=options.is_automatic)
     if options.group_outputs and problem.n_outputs == 1:
         raise ValueError(

@@ -122,6 +122,8 @@ def starting_point(init: Any, problem: Problem) -> Start | None:
     coef, intercept = (init.coef, init.intercept) if isinstance(init, Result) else init if is_pair else (init, None)
     width, n_outputs = problem.data.width, problem.n_outputs
     coef = checks.finite_array("init", coef)
+    if isinstance(init, Result) and coef.shape[-1] < width:  # columns have been added since
+        coef = np.pad(coef, [(0, 0)] * (coef.ndim - 1) + [(0, width - coef.shape[-1])])
     if np.atleast_2d(coef).shape != (n_outputs, width):
         expected = (width,) if n_outputs == 1 else (n_outputs, width)
         raise ValueError(f"init must have coefficients of shape {expected}; got {coef.shape}")

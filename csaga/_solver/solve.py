@@ -80,7 +80,7 @@ def solve(
     keywords = {name: value for name, value in locals().items() if name in Options.__dataclass_fields__}
     options, init = _for_columns_of(X, keywords, init)
     with quietly(), freeing_workers():
-        result, complaint = fit(
+        result, complaint, _ = fit(
             prepare_problem(options, prepare_data(options, X, sample_weight), y, offset), options, init
         )
         warn_once([complaint])
@@ -154,7 +154,7 @@ def _along(problem: Problem, options: Options, init: Any, alphas: ArrayLike) -> 
     path, results, complaints = Path(problem, options, init), {}, []
     with Bar(len(grid), options.verbose) as bar:
         for position in np.argsort(-grid, kind="stable"):
-            result, complaint = path.fit(grid[position], bar)
+            result, complaint, _ = path.fit(grid[position], bar)
             results[position] = replace(result, _state=State(epochs=result._state.epochs))
             complaints.append(complaint)
     warn_once(complaints)

@@ -42,6 +42,7 @@ class Data:
     columns: Array | None = None
     centre: Array | None = None
     scale: Array | None = None
+    mean_weight: float = 1.0  # in the caller's units
 
     @staticmethod
     def of(
@@ -62,6 +63,10 @@ class Data:
     @property
     def n_entries(self) -> int:
         return self.structure.n_entries
+
+    @property
+    def total_weight(self) -> float:
+        return self.mean_weight * self.n_rows
 
     @property
     def is_dense(self) -> bool:
@@ -102,8 +107,8 @@ class Data:
     def with_sample_weight(self, sample_weight: Any) -> "Data":
         """The same matrix with the caller's weights. One number stands for equal ones, as in scikit-learn."""
         if isinstance(sample_weight, Real):
-            checks.number("sample_weight", sample_weight, positive=True)
-        elif sample_weight is not None:
+            return replace(self, mean_weight=checks.number("sample_weight", sample_weight, positive=True))
+        if sample_weight is not None:
             return self.weighted(self.per_row("sample_weight", sample_weight, non_negative=True))
         return self
 
@@ -113,17 +118,18 @@ class Data:
         if max(extremes) == 0:
             raise ValueError("sample_weight is all zero: at least one weight must be non-zero")
         if min(extremes) == max(extremes):
-            return self._with_weights(None, 1.0)
+            return self._with_weights(None, 1.0, max(extremes))
         weights, total = weights.map(_divided, max(extremes))
-        return self._with_weights(weights, total / self.n_rows)
+        return self._with_weights(weights, total / self.n_rows, max(extremes))
 
     def scaled(self, factors: Sharded) -> "Data":
         """The same matrix, with each row's weight multiplied by its factor. A heavier row makes no other lighter."""
-        return self._with_weights(self.shards.map(_multiplied, factors)[0], 1.0)
+        return self._with_weights(self.shards.map(_multiplied, factors)[0], 1.0, 1.0)
 
-    def _with_weights(self, weights: Sharded | None, mean: float) -> "Data":
-        shards = self.shards.defer(_with_weight, weights, mean)
-        return replace(self, shards=shards, statistics=WeightedStatistics(shards, self.n_rows))
+    def _with_weights(self, weights: Sharded | None, mean: float, unit: float) -> "Data":
+        """The weights have been divided by `unit`, and are now divided by `mean`."""
+        shards, mean_weight = self.shards.defer(_with_weight, weights, mean), self.mean_weight * float(mean * unit)
+        return replace(self, shards=shards, statistics=WeightedStatistics(shards, self.n_rows), mean_weight=mean_weight)
 
     def with_matrix(self, shards: Sharded, structure: Structure, **changes: Any) -> "Data":
         """The same rows, from a copy that `store` has made."""

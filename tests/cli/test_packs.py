@@ -110,7 +110,7 @@ def test_many_labels_standard_input_and_rows_without_a_label(run, monkeypatch):
         ("train pack -o pack/data.npy", 1, "would destroy"),
         ("train . -o model", 1, "is not a pack"),
         ("pack text -o -", 2, "standard output"),
-        ("pack pack -o other", 1, "pack: Is a directory"),
+        ("pack . -o other", 1, "is not a pack"),
     ],
 )
 def test_a_mistake_is_named(run, line, code, cause):

@@ -42,6 +42,7 @@ LOSSES = tuple(_KINDS)
 CLASSIFICATION_LOSSES = tuple(name for name, kind in _KINDS.items() if kind.is_classification)
 REGRESSION_LOSSES = tuple(name for name in LOSSES if name not in CLASSIFICATION_LOSSES)
 LOG_LINK_LOSSES = tuple(name for name, kind in _KINDS.items() if kind.has_log_link)
+KINKED_LOSSES = tuple(name for name, kind in _KINDS.items() if issubclass(kind, Hinge | Absolute))
 # The keyword that holds a loss's parameter.
 PARAMETERS = {name: "epsilon" if name == "huber" or "epsilon" in name else "gamma" for name in LOSSES}
 PARAMETERS |= {"tweedie": "power", "quantile": "quantile"}

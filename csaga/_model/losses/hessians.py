@@ -29,6 +29,10 @@ class RowHessian:
     def diagonals(self, curvatures: Array) -> Array:
         return curvatures
 
+    def dominant_diagonals(self, curvatures: Array) -> Array:
+        """A diagonal Hessian that is at least as curved in every direction."""
+        return curvatures
+
     def felt(self, curvatures: Array, moves: Array) -> Array:
         """The part of the margins' moves that the loss feels. Times `curvatures`, it is the Hessian's product."""
         return moves
@@ -77,6 +81,9 @@ class SoftmaxHessian(RowHessian):
         others = total - curvatures
         np.put_along_axis(others, top, lesser.sum(axis=1, keepdims=True), axis=1)
         return curvatures * others / np.maximum(total, 1e-300)
+
+    def dominant_diagonals(self, curvatures: Array) -> Array:
+        return 2 * self.diagonals(curvatures)  # each of its rows sums to zero
 
     def felt(self, curvatures: Array, moves: Array) -> Array:
         moves = moves - np.take_along_axis(moves, curvatures.argmax(axis=1, keepdims=True), axis=1)

@@ -11,6 +11,7 @@ from csaga._base.types import Array
 from csaga._model.points import SparsePoint
 from csaga._model.problem import Problem
 from csaga._proof.ridge import relative_gaps
+from csaga._proof.tangent import Tangent
 from csaga._solver import settings, trace
 from csaga._solver.automatic import costs
 from csaga._solver.automatic.driver import reported_method
@@ -70,7 +71,7 @@ class RidgeGroup:
                 row = dict(zip(trace.DTYPE.names or (), result.trace[0].tolist(), strict=True))
                 trace.print_row(row, f"alpha={alpha:.4g} {self._names[k]}".rstrip())
             bar.fill(1.0)
-            outcomes.append(Outcome(result, None))
+            outcomes.append(Outcome(result, None, lambda: Tangent(np.array([self._problem.curvature]))))
         self._began = time.perf_counter()
         return outcomes
 

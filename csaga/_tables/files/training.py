@@ -43,7 +43,7 @@ class Encoded(NamedTuple):
 
 @dataclass
 class Job:
-    """What to read. Reading fits the encoder."""
+    """What to read. Reading fits the encoder, or adds to one that is fitted."""
 
     source: Source
     encoder: TableEncoder
@@ -86,14 +86,15 @@ class Job:
         """Fits the encoder, a batch at a time."""
         wishes = self.encoder._wishes()
         named = [*self.roles.names, *wishes.categorical, *wishes.text, *wishes.ignore]
-        encoding, first = self.encoder._new_encoding(self.source.batches(named, reads_all=True), self.roles.names), None
+        known, first = getattr(self.encoder, "_encoding", None), None
+        encoding = known or self.encoder._new_encoding(self.source.batches(named, reads_all=True), self.roles.names)
         with progress("reading", self.source.n_bytes, self.shows_progress) as on_read:
             for batch in self._batches(encoding, on_read):
                 first = first or batch
                 yield encoding, batch, encoding.code(encoding.read(batch), learns=True)
         assert first is not None
-        self.encoder._take(encoding, encoding.table_columns())
-        for doubt in review.doubts(encoding, first):
+        self.encoder._take(encoding, None if known else encoding.table_columns())
+        for doubt in () if known else review.doubts(encoding, first):
             checks.warn(doubt)
 
     def _batches(self, encoding: Encoding, on_read: OnRead) -> Iterator[Batch]:

@@ -38,7 +38,8 @@ class Epochs(Stepper):
         self._table: Sharded | None = best.bound.dual  # the best there is, whichever phase found it
         self._is_cold &= self._table is None
         self._is_l1 = best.at.problem.penalty.is_nearly_l1  # its signal is a gap already
-        self._checks = CheckSchedule(self._tol, 1.0, self._gap_per_signal or (1.0 if self._is_l1 else None))
+        first_gap = 1.0 if self._is_cold else min(best.gap, 1.0)
+        self._checks = CheckSchedule(self._tol, first_gap, self._gap_per_signal or (1.0 if self._is_l1 else None))
         self._rate, self._plans_repair = Rate(self._meter.work, best.gap), False
         self._wanted: Wanted | None = None
         self._next_look, self._look_wait = math.inf, 0.0  # at all the columns, in work
