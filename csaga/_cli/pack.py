@@ -6,14 +6,16 @@ import time
 from contextlib import ExitStack
 
 from csaga._base import checks
-from csaga._cli import console, tables
+from csaga._cli import console, packs, tables
 from csaga._cli.messages import checking_usage
 from csaga._io.pack import pack
+from csaga._io.pack_format import read_pack
+from csaga._io.pile import Table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "example: csaga pack part-*.svm.gz -o train.pack && csaga train train.pack -o model.csaga"
-    console.add_data_argument(parser, takes_packs=False, kinds="LIBSVM files and their packs, or tables")
+    console.add_data_argument(parser, takes_packs=False, kinds="LIBSVM files or tables, and an earlier pack of them")
     add = parser.add_argument
     add("-o", "--output", metavar="FOLDER", required=True, help="the pack; an earlier one of this name is replaced")
     add("--multilabel", action="store_true", help="rows have comma-separated labels")
@@ -27,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    earlier = _earlier_table(arguments)
     with checking_usage():
         if arguments.output == "-":
             raise ValueError("a pack is a folder, so it cannot go to standard output: give -o a name")
@@ -39,14 +42,27 @@ def run(arguments: argparse.Namespace) -> None:
     began, folder = time.perf_counter(), arguments.output
     if arguments.target is None:
         with console.advising_on_tables(arguments):
-            encoder, extent = (
-                None,
-                pack(reader, console.sources(arguments), folder, seed, console.shows_progress(arguments)),
-            )
+            sources = console.sources(arguments)
+            encoder, extent = None, pack(reader, sources, folder, seed, console.shows_progress(arguments))
     else:
         with ExitStack() as stack:
             job = tables.job_of(arguments, stack, has_classes=False, takes_files=False)
+            if earlier is not None:
+                asked, job = job.encoder, job.after(earlier)
+                tables.check_same_wishes(asked, job.encoder)
             encoder, extent = job.encoder, job.pack(folder, seed)
     sizes = {"rows": extent.shape[0], "features": extent.shape[1], "entries": extent.n_entries}
     n_bytes = sum(entry.stat().st_size for entry in os.scandir(folder))
     tables.report({**sizes, "bytes": n_bytes, "seconds": time.perf_counter() - began}, encoder, arguments.json)
+
+
+def _earlier_table(arguments: argparse.Namespace) -> Table | None:
+    """A table's pack that leads the DATA. It is taken from them, and completes the flags."""
+    name = arguments.data[0]
+    if len(arguments.data) == 1 or not packs.is_pack(name) or (table := read_pack(name, False)).extras is None:
+        return None
+    target, per_row = table.extras.facts["roles"]
+    for role, column in {"target": target, **per_row}.items():
+        setattr(arguments, role, getattr(arguments, role) or column)
+    arguments.data, arguments.multilabel = arguments.data[1:], arguments.multilabel or isinstance(table.y, list)
+    return read_pack(name)

@@ -19,7 +19,7 @@ def is_given(arguments: argparse.Namespace, may_be_tables: bool = False) -> bool
     may_be_tables |= getattr(arguments, "target", None) is not None
     folders = [name for name in arguments.data if name != "-" and os.path.isdir(name)]
     if may_be_tables:  # whose folders of parts are no packs
-        folders = [name for name in folders if _is_pack(name)]
+        folders = [name for name in folders if is_pack(name)]
     if folders and len(arguments.data) > 1:
         raise ValueError(f"{folders[0]} is a folder, and a pack must be the only DATA: pack all the files together")
     return bool(folders)
@@ -29,10 +29,10 @@ def files_in(names: list[str | None]) -> list[str]:
     """The files in those names that are folders: a pack's, or a table's parts."""
     folders = [name for name in names if name is not None and name != "-" and os.path.isdir(name)]
     own = [name for folder in folders for name in glob.glob(os.path.join(glob.escape(folder), "**"), recursive=True)]
-    return [name for name in own if name.endswith(_OWN) or not _is_pack(os.path.dirname(name))]
+    return [name for name in own if name.endswith(_OWN) or not is_pack(os.path.dirname(name))]
 
 
-def _is_pack(folder: str) -> bool:
+def is_pack(folder: str) -> bool:
     return os.path.exists(os.path.join(folder, DESCRIPTION))
 
 

@@ -82,7 +82,7 @@ def check_same_wishes(asked: Any, settled: Any) -> None:
     defaults = type(asked)().get_params()
     for name, value in asked.get_params().items():
         if value != defaults[name] and not np.array_equal(value, own := getattr(settled, name)):
-            raise ValueError(f"the model's table has {name}={own!r}, which --update cannot change")
+            raise ValueError(f"the earlier rows were read with {name}={own!r}, which new ones cannot change")
 
 
 def row_columns(

@@ -33,7 +33,7 @@ def stream_with_packs(
             extents.append(replace(reader, zero_based=base == 0).stream(list(run), keep, on_read))
         for source in run if are_packs else ():
             first_row = sum(extent.shape[0] for extent in extents)
-            extents.append(_stream(reader, packs[os.fsdecode(source)], first_row, keep))
+            extents.append(stream_pack(packs[os.fsdecode(source)], reader.dtype, reader.index_type, first_row, keep))
     shape = sum(own.shape[0] for own in extents), reader.n_features or max(own.shape[1] for own in extents)
     label_text = {label: text for own in reversed(extents) for label, text in own.label_text.items()}
     return Extent(shape, sum(own.n_entries for own in extents), base, 0, label_text)
@@ -41,7 +41,7 @@ def stream_with_packs(
 
 def _check(reader: Reader, name: str, table: Table, base: int) -> None:
     if table.extras is not None:
-        raise ValueError(f"{name} is a table's pack, which cannot grow: pack all the table's files together")
+        raise ValueError(f"{name} is a table's pack, which grows only by tables, and as the first of csaga pack's DATA")
     if table.index_base != base:
         raise ValueError(f"{name} has indices that start at {table.index_base}, and the other data's start at {base}")
     if isinstance(table.y, list) != reader.multilabel:
@@ -57,18 +57,18 @@ def _check(reader: Reader, name: str, table: Table, base: int) -> None:
         raise ValueError(f"{name} has rows without a label")
 
 
-def _stream(reader: Reader, table: Table, first_row: int, keep: Callable[..., None]) -> Extent:
-    X, n_rows = table.X, table.X.shape[0]
+def stream_pack(table: Table, dtype: Any, index_type: Any, first_row: int, keep: Callable[..., None]) -> Extent:
+    X, n_rows, multilabel = table.X, table.X.shape[0], isinstance(table.y, list)
     assert table.rows is not None
     size = max(_ENTRIES * n_rows // (len(X.data) + n_rows), 1)
     for first in range(0, n_rows, size):
         starts, y = X.indptr[first : first + size + 1].astype(np.int64), table.y[first : first + size]
-        values, indices = X.data[starts[0] : starts[-1]].astype(reader.dtype), X.indices[starts[0] : starts[-1]]
+        values, indices = X.data[starts[0] : starts[-1]].astype(dtype), X.indices[starts[0] : starts[-1]]
         if not np.isfinite(values).all():
             raise ValueError("a pack has a value that is too large for float32")
-        labels = np.fromiter(chain(*y), float) if reader.multilabel else y[~np.isnan(y)]
-        ends = np.append(0, np.cumsum(list(map(len, y)) if reader.multilabel else ~np.isnan(y)))
-        indices, nothing = indices.astype(reader.index_type) + table.index_base, np.zeros(len(y), np.int64)
+        labels = np.fromiter(chain(*y), float) if multilabel else y[~np.isnan(y)]
+        ends = np.append(0, np.cumsum(list(map(len, y)) if multilabel else ~np.isnan(y)))
+        indices, nothing = indices.astype(index_type) + table.index_base, np.zeros(len(y), np.int64)
         chunk = Chunk(values, indices, starts - starts[0], labels, ends, nothing, nothing, len(y), True)
         keep(chunk, first_row + table.rows[first : first + size])
     return Extent(X.shape, len(X.data), table.index_base, 0, table.label_text)

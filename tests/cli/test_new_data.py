@@ -148,3 +148,17 @@ def test_a_failed_update_leaves_the_model_whole(run, line, code, cause):
     run("train good --loss hinge -o svm")
     before = Path("m").read_bytes()
     assert cause in run(f"train {line} -o m", code).err and Path("m").read_bytes() == before
+
+
+@pytest.mark.parametrize("kinds", [list("xyxz"), [1.5, 2, 3, 4]])
+def test_a_tables_pack_grows(run, kinds):
+    need("pyarrow")
+    frame = pd.DataFrame({"to": list("bcab"), "kind": kinds, "size": [1, 2, 3, 4]})
+    frame[:2].to_csv("old.csv", index=False)
+    frame[2:].to_parquet("new.parquet")
+    run("pack old.csv --target kind --weights size -o all")
+    assert "other columns" in run("pack all new.parquet --target to -o all", 1).err
+    run("pack all new.parquet -o all")
+    found, y, rows = csaga.load_packed("all", return_rows=True)
+    assert_array_equal(found.toarray(), np.eye(3)[[0, 1, 2, 0]][rows])
+    assert y.tolist() == frame["kind"][rows].tolist() and np.load("all/weights.npy").tolist() == [1, 2, 3, 4]

@@ -46,7 +46,7 @@ class Target:
     def __init__(
         self, name: str, has_classes: bool, multilabel: bool, may_lack: bool = False, known: Sequence[str] = ()
     ) -> None:
-        self.name, self.has_classes, self.multilabel, self._may_lack = name, has_classes, multilabel, may_lack
+        self.name, self.has_classes, self.multilabel, self.may_lack = name, has_classes, multilabel, may_lack
         self.spellings = list(known)
         names = values.canonical(pa.array(self.spellings, values.TEXT)).to_pylist()
         self._numbers = {level: number for number, level in enumerate(names)}
@@ -69,7 +69,7 @@ class Target:
 
     def _single(self, column: Any) -> Labels:
         numbers = self._class_numbers(column) if self.has_classes else values.numbers(column, _NO_ADVICE)
-        if (is_missing := np.isnan(numbers)).any() and not self._may_lack:
+        if (is_missing := np.isnan(numbers)).any() and not self.may_lack:
             raise BadCell(int(is_missing.argmax()), "is the target, and is missing here. Remove the rows that lack it")
         return Labels(numbers[~is_missing], np.append(0, np.cumsum(~is_missing)))
 

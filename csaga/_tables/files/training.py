@@ -13,6 +13,7 @@ from csaga._base import checks
 from csaga._base.types import Array
 from csaga._io.pack import progress, write_pack
 from csaga._io.pile import Chunk, Extent, Extras, Table
+from csaga._io.repack import stream_pack
 from csaga._tables.batch import Batch
 from csaga._tables.encoder import TableEncoder
 from csaga._tables.encoding import Cells, Encoding
@@ -51,6 +52,17 @@ class Job:
     target: Target
     dtype: Any
     shows_progress: bool
+    earlier: Table | None = None  # a pack, whose rows come first in the new one
+
+    def after(self, pack: Table) -> "Job":
+        """The same job, going on from a table's pack with its encoder and its classes."""
+        assert pack.extras is not None
+        encoder, roles = _described(pack.extras)
+        classes, multilabel = pack.extras.facts["classes"], isinstance(pack.y, list)
+        if roles != self.roles or multilabel != self.target.multilabel:
+            raise ValueError("the pack has other columns as its target, weights or offsets, or another kind of target")
+        target = Target(roles.target, classes is not None, multilabel, self.target.may_lack, classes or ())
+        return replace(self, encoder=encoder, target=target, earlier=pack)
 
     def read(self) -> Encoded:
         coded, labels, n_entries = [], [], 0
@@ -76,7 +88,8 @@ class Job:
 
             def stream(keep: Callable[[Chunk], None]) -> Extent:
                 for _, batch, _ in self._learning():
-                    self.target.has_classes = self.target.has_classes or not self.target.is_numeric(batch)
+                    if self.earlier is None and not self.target.has_classes:
+                        self.target.has_classes = not self.target.is_numeric(batch)
                 with progress("encoding", self.source.n_bytes, self.shows_progress) as on_read:
                     return self._stream(keep, on_read, stack)
 
@@ -103,6 +116,10 @@ class Job:
     def _stream(self, keep: Callable[[Chunk], None], on_read: OnRead, stack: ExitStack) -> Extent:
         encoding, n_rows, n_entries = self.encoder._encoding, 0, 0
         spools = {role: stack.enter_context(tempfile.TemporaryFile()) for role in self.roles.per_row}
+        if self.earlier is not None and self.earlier.extras is not None:
+            (n_rows, _), n_entries = stream_pack(self.earlier, self.dtype, np.int32, 0, keep)[:2]
+            for role, spool in spools.items():
+                spool.write(self.earlier.extras.arrays[role].data)
         for batch in self._batches(encoding, on_read):
             X, labels, nothing = encoding.encode(batch), self.target.read(batch), np.zeros(len(batch), np.int64)
             keep(Chunk(X.data.astype(self.dtype), X.indices, X.indptr, *labels, nothing, nothing, len(batch), True))
@@ -122,8 +139,7 @@ def from_pack(table: Table) -> Encoded:
     """A pack that was made from a table, with its classes in place of their numbers."""
     assert table.extras is not None and table.rows is not None
     facts, arrays = table.extras
-    own = {name.removeprefix(_ENCODER): array for name, array in arrays.items() if name.startswith(_ENCODER)}
-    encoder, roles = TableEncoder._restored(facts["encoder"], own), Roles(*facts["roles"])
+    encoder, roles = _described(table.extras)
     if facts["classes"] is not None:
         multilabel = isinstance(table.y, list)
         numbers = np.fromiter(chain(*table.y), float) if multilabel else table.y[~np.isnan(table.y)]
@@ -131,6 +147,11 @@ def from_pack(table: Table) -> Encoded:
         y, label_text = _labelled(Labels(numbers, ends), facts["classes"], multilabel)
         table = replace(table, y=y, label_text=label_text)
     return Encoded(table, encoder, roles, {role: np.array(arrays[role][table.rows]) for role in roles.per_row})
+
+
+def _described(extras: Extras) -> tuple[TableEncoder, Roles]:
+    own = {name.removeprefix(_ENCODER): array for name, array in extras.arrays.items() if name.startswith(_ENCODER)}
+    return TableEncoder._restored(extras.facts["encoder"], own), Roles(*extras.facts["roles"])
 
 
 def _labelled(labels: Labels, spellings: list[str] | None, multilabel: bool) -> tuple[Any, dict[Any, str]]:
