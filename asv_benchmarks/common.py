@@ -1,8 +1,12 @@
 """Cached data sets. They are made once, so that every commit is timed on the same bytes."""
 
+import ctypes
+import functools
 import inspect
 import os
 import pickle
+import subprocess
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
@@ -35,6 +39,15 @@ REAL = ["RCV1 subsets", "mushrooms", "w8a", "covtype"] if os.environ.get("CSAGA_
 LARGE = ["imdb", "flights", "tib_text", "unvotes", "places"] if os.environ.get("CSAGA_LARGE") else []
 SHRINK = 100 if os.environ.get("CSAGA_BENCHMARK_SMALL") else 1
 L1_RATIOS = {"l2": 0.0, "elastic net": 0.5, "l1": 1.0}
+_OWN_LOG_LOSS = """
+#include <math.h>
+double log_loss(double y, double z, double *derivative, double *curvature, void *user_data) {
+    double tail = exp(-fabs(y * z)), wrong = (y * z > 0 ? tail : 1) / (1 + tail);
+    *derivative = -y * wrong;
+    *curvature = wrong * (1 - wrong);
+    return log1p(tail) + (y * z > 0 ? 0 : -y * z);
+}
+"""
 
 
 def require(feature: str) -> None:
@@ -129,6 +142,18 @@ def text_file(name: str) -> Path:
                 print(f"{label:g}", *(f"{j + 1}:{value:g}" for j, value in pairs), file=file)
         draft.replace(path)
     return path
+
+
+@functools.cache
+def own_log_loss() -> Any:
+    """The logistic loss as a user would give it."""
+    from scipy import LowLevelCallable
+
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["cc", "-O2", "-shared", "-fPIC", "-xc", "-", "-o", f"{folder}/own.so", "-lm"]
+        subprocess.run(command, input=_OWN_LOG_LOSS, text=True, check=True)
+        function = ctypes.CDLL(f"{folder}/own.so").log_loss
+    return LowLevelCallable(function, signature="double (double, double, double *, double *, void *)")
 
 
 def safe_step(X: Any) -> float:

@@ -17,6 +17,8 @@ from benchmarks import (
     group_fits,
     large_fits,
     many_fits,
+    multi_task,
+    own_loss,
     parallel_fits,
     regression_fits,
     report,
@@ -36,13 +38,14 @@ _SMALL = (
     *(single_fits.l2, single_fits.l1, many_fits.paths, many_fits.folds, many_fits.labels, single_fits.classes),
     *(class_fits.l1_classes, group_fits.groups, single_fits.hinge, regression_fits.svr, single_fits.poisson),
     *(regression_fits.amounts, regression_fits.quantiles, single_fits.raw, many_fits.ridge_targets),
-    parallel_fits.threads,
+    *(multi_task.multi_task, parallel_fits.threads),
 )
 CONTESTS = {part.__name__: part for part in (*_LARGE, *_SMALL, single_fits.generated, large_fits.release)}
 # These return a table, and csaga's speeds over its own in an easier setting. The picture has them under these names.
 BESIDE_ITSELF = {
     "growth": (edges.growth, "An entry, with X 4 times as large"),
     "disk": (disk.disk, "From disk, over in memory"),
+    "own_loss": (own_loss.own_loss, "Your own loss, over the built-in one"),
     "workers": (parallel_fits.workers, "Two Dask workers, over one thread"),
 }
 # These return a table alone.

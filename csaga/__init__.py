@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     )
     from csaga._io.libsvm import load_libsvm
     from csaga._io.pack import load_packed, pack_libsvm
+    from csaga._plots.alphas import plot_path, plot_search
     from csaga._tables.encoder import TableEncoder as TableEncoder
 
 __version__ = "0.4.0"
@@ -50,6 +51,8 @@ __all__ = [
     "load_packed",
     "minimize_finite_sum",
     "pack_libsvm",
+    "plot_path",
+    "plot_search",
     "register_onnx_converters",
     "save_model",
     "solve",
@@ -69,6 +72,7 @@ _LAZY = {
     "load_libsvm": "_io.libsvm",
     "TableEncoder": "_tables.encoder",  # not in __all__, since `import *` must work without its extra
     **dict.fromkeys(["load_packed", "pack_libsvm"], "_io.pack"),
+    **dict.fromkeys(["plot_path", "plot_search"], "_plots.alphas"),
 }
 
 

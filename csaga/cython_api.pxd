@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t
 
 
 cdef enum:
-    API_VERSION = 3  # of this file; api_version() gives the installed library's
+    API_VERSION = 4  # of this file; api_version() gives the installed library's
 
 cdef enum:  # statuses
     OK = 0
@@ -69,6 +69,10 @@ cdef extern from *:
 
 # Returns the loss at target y and margin z, and writes its derivative in z.
 ctypedef double (*loss_function)(double y, double z, double* derivative, void* context) noexcept nogil
+# The same, and it writes the second derivative too.
+ctypedef double (*own_loss_function)(
+    double y, double z, double* derivative, double* curvature, void* user_data
+) noexcept nogil
 # Writes component i's gradient at x. Returns 0, or anything else to stop.
 ctypedef int (*gradient_function)(int64_t i, const double* x, double* gradient, void* context) noexcept nogil
 
@@ -91,6 +95,13 @@ cdef int fit_penalised(
     double loss_parameter, double alpha, double l1_ratio, const double* penalty_factor, const double* lower,
     const double* upper, const int64_t* feature_groups, int standardize, int fit_intercept, double tol,
     int64_t max_iter, int warm_start, double* coef, double* intercept, double* objective, double* gap, int64_t* n_iter,
+) noexcept nogil
+cdef int fit_own_loss(
+    const Csr* matrix, const double* y, const double* sample_weight, const double* offset, own_loss_function loss,
+    void* user_data, double alpha, double l1_ratio, const double* penalty_factor, const double* lower,
+    const double* upper, const int64_t* feature_groups, int standardize, int fit_intercept, double tol,
+    int64_t max_iter, int n_threads, int warm_start, double* coef, double* intercept, double* objective, double* gap,
+    int64_t* n_iter, char* message, int64_t message_size,
 ) noexcept nogil
 
 cdef int solver_create(

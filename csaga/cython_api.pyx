@@ -38,6 +38,15 @@ cdef struct SumState:
     bint diverged
 
 
+cdef struct AnyLoss:
+    int number  # for a user's own, one that takes any target
+    double parameter
+    own_loss_function function
+    void* user_data
+    char* message  # of a fault in that function
+    int64_t message_size
+
+
 cdef int api_version() noexcept nogil:
     return API_VERSION
 
@@ -54,7 +63,7 @@ TEXTS[:] = [
     "a value is NaN, infinite or too large to square",
     "a target is not finite, is not -1 or +1 under a classification loss, or is outside the loss's range",
     "sample weights must be finite, not negative and not all zero",
-    "the loss is unknown, or its parameter is out of range",
+    "the loss is unknown, its parameter is out of range, or your own has failed its trials",
     "alpha must be finite and not negative, l1_ratio between 0 and 1, and any factors, bounds and groups consistent",
     "the method must be SAGA or SAG; neither can take a loss with a kink, nor SAG an L1 penalty",
     "step_size must be finite and positive, and step_size * alpha * (1 - l1_ratio) at most 2",
@@ -238,13 +247,46 @@ cdef int fit_penalised(
     const double* upper, const int64_t* feature_groups, int standardize, int fit_intercept, double tol,
     int64_t max_iter, int warm_start, double* coef, double* intercept, double* objective, double* gap, int64_t* n_iter,
 ) noexcept nogil:
+    cdef AnyLoss any_loss = AnyLoss(loss, loss_parameter, NULL, NULL, NULL, 0)
+    return fit_any(
+        matrix, y, sample_weight, offset, any_loss, alpha, l1_ratio, penalty_factor, lower, upper, feature_groups,
+        standardize, fit_intercept, tol, max_iter, 1, warm_start, coef, intercept, objective, gap, n_iter,
+    )
+
+
+cdef int fit_own_loss(
+    const Csr* matrix, const double* y, const double* sample_weight, const double* offset, own_loss_function loss,
+    void* user_data, double alpha, double l1_ratio, const double* penalty_factor, const double* lower,
+    const double* upper, const int64_t* feature_groups, int standardize, int fit_intercept, double tol,
+    int64_t max_iter, int n_threads, int warm_start, double* coef, double* intercept, double* objective, double* gap,
+    int64_t* n_iter, char* message, int64_t message_size,
+) noexcept nogil:
+    cdef AnyLoss any_loss = AnyLoss(SQUARED_ERROR, 0, loss, user_data, message, message_size if message != NULL else 0)
+    if any_loss.message_size > 0:
+        message[0] = 0
+    if loss == NULL:
+        return NULL_POINTER
+    if n_threads < 1 and n_threads != -1:
+        return BAD_SIZE
+    return fit_any(
+        matrix, y, sample_weight, offset, any_loss, alpha, l1_ratio, penalty_factor, lower, upper, feature_groups,
+        standardize, fit_intercept, tol, max_iter, n_threads, warm_start, coef, intercept, objective, gap, n_iter,
+    )
+
+
+cdef int fit_any(
+    const Csr* matrix, const double* y, const double* sample_weight, const double* offset, AnyLoss loss, double alpha,
+    double l1_ratio, const double* penalty_factor, const double* lower, const double* upper,
+    const int64_t* feature_groups, int standardize, int fit_intercept, double tol, int64_t max_iter, int n_threads,
+    int warm_start, double* coef, double* intercept, double* objective, double* gap, int64_t* n_iter,
+) noexcept nogil:
     if matrix == NULL or y == NULL or coef == NULL or (fit_intercept and intercept == NULL):
         return NULL_POINTER
     cdef Problem problem
     problem.X, problem.y = (<const CsrState*>matrix).X, y
     cdef int64_t i, n = problem.X.n_rows, d = problem.X.n_columns, n_stored = _rows.row_start(&problem.X, n)
     cdef double total = sample_weight == NULL
-    if not _losses.built_in(&problem.loss, loss, loss_parameter):
+    if not _losses.built_in(&problem.loss, loss.number, loss.parameter):
         return BAD_LOSS
     if not (0 <= alpha <= 1e140 and 0 <= l1_ratio <= 1):
         return BAD_PENALTY
@@ -259,14 +301,18 @@ cdef int fit_penalised(
     if total == 0:
         return BAD_WEIGHT
     with gil:
+        faults = ()
         try:
-            from csaga._solver.from_buffers import fit_buffers, options_for
+            from csaga._solver.from_buffers import BadLoss, built_in_loss, fit_buffers, options_for, own_loss
 
+            faults, of_loss = BadLoss, built_in_loss(loss.number, loss.parameter)
+            if loss.function != NULL:
+                of_loss = own_loss(<size_t>loss.function, <size_t>loss.user_data)
             options = options_for(
-                d, loss, loss_parameter, alpha=alpha, l1_ratio=l1_ratio, fit_intercept=fit_intercept != 0, tol=tol,
+                d, **of_loss, alpha=alpha, l1_ratio=l1_ratio, fit_intercept=fit_intercept != 0, tol=tol,
                 max_iter=max_iter, standardize=standardize != 0, penalty_factor=borrowed(penalty_factor, d, "f8"),
                 bounds=(borrowed(lower, d, "f8"), borrowed(upper, d, "f8")) if lower or upper else None,
-                feature_groups=borrowed(feature_groups, d, "i8"),
+                feature_groups=borrowed(feature_groups, d, "i8"), n_threads=n_threads,
             )
             if options is None:
                 return BAD_PENALTY
@@ -284,6 +330,11 @@ cdef int fit_penalised(
             return INTERRUPTED
         except MemoryError:
             return NO_MEMORY
+        except faults as fault:
+            if loss.message_size > 0:
+                text = str(fault).encode()[: loss.message_size - 1] + b"\0"
+                memcpy(loss.message, <const char*>text, len(text))
+            return BAD_LOSS
         except Exception:  # all that is still unchecked is the offset and the start
             return BAD_VALUE
         found = np.ascontiguousarray(result.coef)

@@ -1,4 +1,4 @@
-"""Feature names: read from a file, kept as they are, and made harmless only where a terminal would obey them."""
+"""Feature names, which are read from a file and kept as they are."""
 
 import sys
 from contextlib import nullcontext
@@ -29,7 +29,3 @@ def read_lines(path: str, count: int, flag: str = "--feature-names") -> list[str
         except UnicodeDecodeError:
             raise ValueError(f"{path}, line {number}: the line is not UTF-8 or UTF-16 text") from None
     return names
-
-
-def printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

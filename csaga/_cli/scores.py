@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from csaga._base.text import printable
 from csaga._base.types import Array
 from csaga._cli import console, ranking
 from csaga._cli.blocks import Block
-from csaga._cli.names import printable
 from csaga._model.losses.by_name import LOG_LINK_LOSSES, make_loss
 
 _MOST_RANKS = 2**19  # distinct margins, beyond which the AUC is that of margins with fewer digits

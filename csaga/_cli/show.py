@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from csaga._base import checks
+from csaga._base.text import printable
 from csaga._cli import console, names
 from csaga._cli.labels import known_of_file
 from csaga._cli.messages import checking_usage
@@ -78,16 +79,16 @@ def _outputs(model: Any, known: dict[str, Any], titles: Sequence[str] | None, to
 
 
 def _lines(output: dict[str, Any]) -> Iterator[str]:
-    owner = f"class {names.printable(output['class'])}" if "class" in output else f"target {output['target']}"
+    owner = f"class {printable(output['class'])}" if "class" in output else f"target {output['target']}"
     yield f"\n{owner}: intercept {output['intercept']:.4g}, {output['nonzero_weights']} non-zero weights"
     for each in output["largest_weights"]:
-        yield f"{each['weight']:+12.4g}  feature {each['feature']:<8} {names.printable(each.get('name', ''))}".rstrip()
+        yield f"{each['weight']:+12.4g}  feature {each['feature']:<8} {printable(each.get('name', ''))}".rstrip()
 
 
 def _brief(value: Any) -> str:
     if isinstance(value, list | tuple | np.ndarray) and len(value) > _LONGEST_LIST:
         return f"{len(value)} values"
-    return names.printable(value if isinstance(value, str) else " ".join(str(_plain(value)).split()))
+    return printable(value if isinstance(value, str) else " ".join(str(_plain(value)).split()))
 
 
 def _plain(value: Any) -> Any:

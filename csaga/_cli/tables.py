@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from csaga._base import checks
-from csaga._cli import console, names
+from csaga._base.text import printable
+from csaga._cli import console
 from csaga._solver.options import Options
 
 if TYPE_CHECKING:
@@ -119,7 +120,7 @@ def report(figures: dict[str, Any], encoder: Any, as_json: bool, stream: Any = N
     console.report(figures | {"columns": columns} if columns and as_json else figures, as_json, stream)
     if as_json or not columns:
         return
-    shown = {names.printable(name): text for name, text in list(columns.items())[:_MOST_DESCRIBED]}
+    shown = {printable(name): text for name, text in list(columns.items())[:_MOST_DESCRIBED]}
     width = max(map(len, shown))
     lines = [f"{name:{width}}  {text}" for name, text in shown.items()]
     if rest := Counter(text.partition(":")[0] for text in list(columns.values())[_MOST_DESCRIBED:]):

@@ -35,6 +35,7 @@ from csaga._io.libsvm import Reader
 from csaga._io.pile import Table
 from csaga._model.losses.by_name import REGRESSION_LOSSES
 from csaga._paper import plots
+from csaga._plots.alphas import score_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -257,7 +258,7 @@ def summary(model: Any, with_folds: bool = True) -> dict[str, Any]:
         scores = scores if np.isnan(scores).all() else scores[~np.isnan(scores)]
         folds = {
             **({"l1_ratio": model.l1_ratio_} if model.alphas_.ndim > 1 else {}),
-            "scoring": training_plots.score_name(model),
+            "scoring": score_name(model),
             "cv_score": scores.mean(),
             "cv_deviation": scores.std(),
         }

@@ -24,8 +24,8 @@ except ImportError:
 class Report:
     """The reporter of a fit without callbacks, which tells nobody."""
 
-    def options_for(self, options: Options, n_fits: int) -> Sequence[Options]:
-        return [options] * n_fits
+    def options_for(self, options: Sequence[Options]) -> Sequence[Options]:
+        return options
 
 
 class _Tasks(Report):
@@ -35,16 +35,16 @@ class _Tasks(Report):
         self._model, self._root, self._at_begin, self._at_end = model, root, at_begin, at_end
         self.outputs: list[Any] = []
 
-    def options_for(self, options: Options, n_fits: int) -> Sequence[Options]:
-        if n_fits > 1:
-            self.outputs = [self._root.subcontext("output", max_subtasks=None) for _ in range(n_fits)]
+    def options_for(self, options: Sequence[Options]) -> Sequence[Options]:
+        if len(options) > 1:
+            self.outputs = [self._root.subcontext("output", max_subtasks=None) for _ in options]
         for context in self.outputs:
             context.call_on_fit_task_begin(**self._at_begin)
         contexts = self.outputs or [self._root]
         settings = get_config()  # each thread has its own
         return [
-            replace(options, callback=partial(self._iterated, context, options.callback, settings))
-            for context in contexts
+            replace(own, callback=partial(self._iterated, context, own.callback, settings))
+            for own, context in zip(options, contexts, strict=True)
         ]
 
     def _iterated(self, parent: Any, own_callback: Any, settings: dict[str, Any], progress: Progress) -> bool:

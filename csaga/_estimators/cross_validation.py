@@ -1,6 +1,6 @@
 """Chooses alpha by cross-validation along warm-started paths, then refits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -20,7 +20,7 @@ from csaga._estimators.outputs import Outputs, shared_cores
 from csaga._estimators.search.folds import Task, make_folds
 from csaga._estimators.search.scorers import scorers_metadata
 from csaga._estimators.search.search import Search
-from csaga._estimators.search.verdict import Verdict, uneven_columns
+from csaga._estimators.search.verdict import Trial, Verdict, uneven_columns
 from csaga._matrix.orders import seed_from
 from csaga._solver.advice import warn_once
 from csaga._solver.monitor import Bar
@@ -106,6 +106,10 @@ class ChosenAlpha(LinearModel):
         if is_dask(X):
             raise TypeError("cross-validation cannot take a Dask array: fit the plain estimator, or use solve_path")
         checks.flag("one_standard_error", self.one_standard_error)
+        if checks.flag("alpha_per_target", getattr(self, "alpha_per_target", False)) and self.group_outputs:
+            raise ValueError(
+                "alpha_per_target=True needs a fit for each target, and group_outputs=True makes one of all"
+            )
         alphas, ratios = self._alphas(), self._l1_ratios()
         for ratio in ratios:
             self._options(l1_ratio=ratio)  # so that none is refused after the others' fits
@@ -130,11 +134,13 @@ class ChosenAlpha(LinearModel):
             complaints = [each for k, search in enumerate(searches) for each in search.run(folds, searches[k + 1 :])]
             warn_once([] if task.is_covered else complaints)
             self._choose(task, searches, next((fold.refusal for fold in folds if fold.refusal), None))
-            self._describe(searches)
+            self._describe(searches, task.is_per_target)
             del folds
-            options = replace(options, alpha=self.alpha_, l1_ratio=self.l1_ratio_)
+            strengths = zip(np.ravel(self.alpha_).tolist(), np.ravel(self.l1_ratio_).tolist(), strict=True)
+            chosen = [replace(options, alpha=alpha, l1_ratio=ratio) for alpha, ratio in strengths]
+            chosen *= outputs.n_fits // len(chosen)
             bar.expect(outputs.n_fits)
-            self._solve(outputs, task.data, options, offset, [None] * outputs.n_fits, n_jobs, report, bar)
+            self._solve(outputs, task.data, chosen, offset, [None] * outputs.n_fits, n_jobs, report, bar)
 
     def _judge(self, task: Task, X: Any, y: Any, weight: Any, offset: Any) -> Task:
         """The task of some more rows, which follow the training rows. It holds no copy of those."""
@@ -154,22 +160,33 @@ class ChosenAlpha(LinearModel):
         return Task(self, X, y, weight, offset, self._outputs(y), task.options, data, {"sample_weight": weight})
 
     def _choose(self, task: Task, searches: Sequence[Search], refusal: str | None) -> None:
-        verdict = Verdict([trial for search in searches for trial in search.trials], task.trust)
-        if verdict.is_named and all(np.isnan(trial.scores).all() for trial in verdict.trials):
-            raise ValueError(refusal or "the score is NaN at every alpha: a fold may be too small for this scoring")
-        chosen = verdict.trials[verdict.simplest if self.one_standard_error else verdict.best]
-        self.alpha_, self.l1_ratio_ = chosen.alpha, chosen.l1_ratio
-        advice = [next(search for search in searches if search.l1_ratio == chosen.l1_ratio).advice()]
-        if len(verdict.trials) > 1 and not self.standardize and self.penalty_factor is None:
+        trials, choices = [trial for search in searches for trial in search.trials], []
+        advice: list[str | None] = []
+        for k in range(task.outputs.n_fits) if task.is_per_target else [None]:
+            verdict = Verdict([trial if k is None else trial.of_fit(k) for trial in trials], task.trust)
+            if verdict.is_named and all(np.isnan(trial.scores).all() for trial in verdict.trials):
+                raise ValueError(refusal or "the score is NaN at every alpha: a fold may be too small for this scoring")
+            best, simplest = trials[verdict.best], trials[verdict.simplest]
+            choices.append((best.alpha, simplest.alpha, best.l1_ratio))
+            message = next(search for search in searches if search.l1_ratio == best.l1_ratio).advice(k)
+            advice += [message if k is None else f"Target {k}: {message}"] if message and not advice else []
+        chosen: Any = np.transpose(choices) if task.is_per_target else choices[0]
+        self.best_alpha_, self.one_standard_error_alpha_, self.l1_ratio_ = chosen
+        self.alpha_: Any = self.one_standard_error_alpha_ if self.one_standard_error else self.best_alpha_
+        if len(trials) > 1 and not self.standardize and self.penalty_factor is None:
             advice.append(uneven_columns(task.data))
         for message in filter(None, [] if task.is_covered else advice):
             checks.warn(message)
 
-    def _describe(self, searches: Sequence[Search]) -> None:
-        length, n_folds = max(len(search.trials) for search in searches), len(searches[0].trials[0].scores)
-        alphas, scores = np.full((len(searches), length), np.nan), np.full((len(searches), length, n_folds), np.nan)
-        for k, search in enumerate(searches):
-            for at, trial in enumerate(search.trials):
-                alphas[k, at], scores[k, at] = trial.alpha, trial.scores
-        self.alphas_: Array = alphas if len(searches) > 1 else alphas[0]
-        self.scores_: Array = scores if len(searches) > 1 else scores[0]
+    def _describe(self, searches: Sequence[Search], is_per_target: bool) -> None:
+        def table(entry: Callable[[Trial], Any]) -> Array:
+            rows = [np.array([entry(trial) for trial in search.trials], float) for search in searches]
+            whole = np.full((len(rows), max(map(len, rows)), *rows[0].shape[1:]), np.nan)
+            for k, row in enumerate(rows):
+                whole[k, : len(row)] = row
+            return whole if len(rows) > 1 else whole[0]
+
+        over_fits = () if is_per_target else -1
+        self.alphas_, self.scores_ = table(lambda trial: trial.alpha), table(lambda trial: trial.scores)
+        self.losses_ = table(lambda trial: trial.mean_losses.sum(axis=over_fits))
+        self.n_nonzero_ = table(lambda trial: trial.n_nonzero.mean(axis=0).sum(axis=over_fits))

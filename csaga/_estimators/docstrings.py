@@ -33,6 +33,9 @@ cv : int, splitter or iterable, optional
 scoring : str or callable, optional
     Any scikit-learn scorer; higher is better. The default is `score`, and then the held-out loss decides among the
     alphas that it cannot tell apart.
+alpha_per_target : bool
+    Whether each column of y gets its own `alpha_` and `l1_ratio_`, which are then arrays, as are the other choices.
+    `losses_` and `n_nonzero_` gain a last axis for the targets.
 one_standard_error : bool
     Whether to take the largest alpha whose mean score is within one standard error of the best.
 """)
@@ -53,9 +56,10 @@ thresholds_ : ndarray of shape (n_classes,)
     Only after `tune_thresholds`: the margin above which `predict` gives each label.
 """)
 _REGRESSOR = entries("""
-loss : str
+loss : str or scipy.LowLevelCallable
     "squared_error", or "huber" against outliers; "poisson", "tweedie" or "gamma", which are half the deviance with the
-    mean ``exp(margin)``; "quantile"; or LinearSVR's "epsilon_insensitive" and "squared_epsilon_insensitive".
+    mean ``exp(margin)``; "quantile"; or LinearSVR's "epsilon_insensitive" and "squared_epsilon_insensitive". With
+    a loss of your own, as in `solve`, `predict` gives the margin.
 coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
     The weights. If y has one dimension, this and the next six attributes lose their first axis.
 intercept_ : float or ndarray of shape (n_targets,)
@@ -88,6 +92,14 @@ alphas_ : ndarray of shape (n_alphas,) or (n_l1_ratios, n_alphas)
     Those that were tried, from the largest. NaN fills the row of an `l1_ratio` that stopped sooner than another.
 scores_ : ndarray of shape (n_alphas, n_folds) or (n_l1_ratios, n_alphas, n_folds)
     The held-out scores.
+losses_ : ndarray
+    The held-out rows' mean loss, in the shape of `scores_`.
+n_nonzero_ : ndarray
+    The number of weights that are not zero, as a mean over the folds, in the shape of `alphas_`.
+best_alpha_ : float
+    The best that was tried. It is `alpha_`, unless `one_standard_error` is set.
+one_standard_error_alpha_ : float
+    The largest within one standard error of the best.
 """)
 _FIT = """
 y : array-like of shape (n_samples,) or (n_samples, n_outputs)

@@ -30,6 +30,7 @@ def why_no_updates(model: Any) -> str | None:
         "standardize=True, which needs all the rows": model.standardize is not False and model.standardize,
         "feature_groups": model.feature_groups is not None,
         "group_outputs=True": model.group_outputs,
+        "alpha_per_target=True": getattr(model, "alpha_per_target", False),
         "prune, since its summary has two numbers for every weight": model.prune,
     }
     return next((cause for cause, holds in causes.items() if np.any(holds)), None)

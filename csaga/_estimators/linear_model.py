@@ -71,6 +71,7 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
     half_life: float | None = None
 
     _losses: ClassVar[Sequence[str]]
+    _takes_own_loss: ClassVar[bool] = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A parameter that an older pickle lacks takes its default."""
@@ -205,20 +206,21 @@ class LinearModel(CallbackSupport, AutoRequestMixin, BaseEstimator):
 
     def _options(self, **changes: Any) -> Options:
         own = {name: getattr(self, name) for name in Options.__dataclass_fields__ if hasattr(self, name)}
-        checks.choice("loss", own["loss"], self._losses)
+        if isinstance(own["loss"], str) or not self._takes_own_loss:
+            checks.choice("loss", own["loss"], self._losses)
         return Options(**{**own, **getattr(self, "_per_column", {}), **changes})
 
     def _solve(
-        self, outputs: Outputs, data: Data, options: Options, offset: Any, starts: Sequence[Any], n_jobs: int | None,
-        report: Any, bar: Bar,
+        self, outputs: Outputs, data: Data, options: Sequence[Options], offset: Any, starts: Sequence[Any],
+        n_jobs: int | None, report: Any, bar: Bar,
     ) -> list[Result]:  # fmt: skip
-        own_options = report.options_for(options, outputs.n_fits)
+        own_options = report.options_for(options)
         data, may_update = outputs.weighted(data), why_no_updates(self) is None
         fits = fit_outputs(outputs, data, own_options, offset, starts, n_jobs, bar, float(self.prune), may_update)
         warn_once([fit.complaint for fit in fits])
         self.__dict__.update(self._fitted(results := [fit.result for fit in fits]))
         if may_update:
-            self._earlier_rows = vars(EarlierRows.of_fit(self, data, options, fits))
+            self._earlier_rows = vars(EarlierRows.of_fit(self, data, options[0], fits))
         return results
 
     def _point(self, points: Sequence[Any]) -> dict[str, Any]:
@@ -272,7 +274,7 @@ class GivenAlpha(LinearModel):
         with reporting(self, X, y, sample_weight, others["metadata"], outputs.n_fits) as report:
             data = prepare_data(options, X, sample_weight)
             with Bar(outputs.n_fits, self.verbose) as bar:
-                results = self._solve(outputs, data, options, offset, starts, n_jobs, report, bar)
+                results = self._solve(outputs, data, [options] * outputs.n_fits, offset, starts, n_jobs, report, bar)
             self._results = results if self.warm_start and not self.prune else []
 
     def _starts(self, outputs: Outputs, last: dict[str, Any]) -> list[Any]:

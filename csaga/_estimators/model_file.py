@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from csaga._base.frames import aligned_by_name
 from csaga._base.types import Array, PathLike
 from csaga._estimators.model_values import Archive, decode, encode
+from csaga._estimators.own_loss import check_saveable
 from csaga._estimators.public import ESTIMATORS
 from csaga._io.files import replacing
 
@@ -23,7 +24,7 @@ _MOSTLY = 0.9
 _FITTED = (
     *("coef_", "intercept_", "n_iter_", "objective_", "gap_", "converged_", "history_", "gap_kind_"),
     *("n_features_in_", "feature_names_in_", "classes_", "alpha_", "l1_ratio_", "alphas_", "scores_"),
-    "thresholds_",
+    *("thresholds_", "losses_", "n_nonzero_", "best_alpha_", "one_standard_error_alpha_"),
 )
 _PRIVATE = ("scheme", "training_file", "earlier_rows")
 # The file's names are fixed by its format; the attributes behind them may change.
@@ -75,6 +76,7 @@ def write_model(whole: Any, stream: BinaryIO) -> None:
     if type(model) not in ESTIMATORS.values():
         raise TypeError(f"model must be one of {', '.join(ESTIMATORS)}; got {type(model).__name__}")
     check_is_fitted(model)
+    check_saveable(model)
     arrays: list[Array] = []
     fitted = {key: getattr(model, name) for key, name in _ATTRIBUTES.items() if hasattr(model, name)}
     parameters = aligned_by_name(model.get_params(deep=False), _column_names(model))  # the file keeps no index

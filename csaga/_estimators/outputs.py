@@ -157,14 +157,19 @@ def fit_outputs(
     bar: Bar, prune: float, with_tangent: bool,
 ) -> list[Fitted]:  # fmt: skip
     """The data has the outputs' own weights already."""
-    count, sharing = outputs.n_fits, Sharing.NOTHING
     may_factorise = outputs.are_numbers and all(start is None for start in starts)
-    if count > 1 or (may_factorise and options[0].loss_object.is_quadratic):
-        sharing = sharing_of(outputs.problem(0, data, options[0], offset), options[0], may_factorise, count)
-    groups = groups_of(count, sharing, outputs.sizes)
-    members = [[Member(k, data, options[k], outputs.name(k)) for k in group] for group in groups]
-    how = bar, prune, with_tangent
-    calls = [(outputs, sharing, own, offset, [starts[member.k] for member in own], *how) for own in members]
+    by_strength: dict[tuple[float, float], list[int]] = {}  # only fits with one penalty can share their work
+    for k, own in enumerate(options):
+        by_strength.setdefault((own.alpha, own.l1_ratio), []).append(k)
+    groups, calls = [], []
+    for fits in by_strength.values():
+        first, sharing = options[fits[0]], Sharing.NOTHING
+        if len(fits) > 1 or (may_factorise and first.loss_object.is_quadratic):
+            sharing = sharing_of(outputs.problem(fits[0], data, first, offset), first, may_factorise, len(fits))
+        for group in groups_of(len(fits), sharing, lambda fits=fits: np.take(outputs.sizes(), fits)):  # type: ignore[misc]
+            groups.append(own_fits := [fits[at] for at in group])
+            members = [Member(k, data, options[k], outputs.name(k)) for k in own_fits]
+            calls.append((outputs, sharing, members, offset, [starts[k] for k in own_fits], bar, prune, with_tangent))
     found = run_jobs(_fit_group, calls, n_jobs)
     outcomes = {k: outcome for pair in zip(groups, found, strict=True) for k, outcome in zip(*pair, strict=True)}
     return [outcomes[k] for k in range(outputs.n_fits)]

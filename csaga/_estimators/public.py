@@ -167,6 +167,8 @@ class SAGARegressorCV(_Validated, Regressor):
     1.0
     """
 
+    alpha_per_target: bool = False
+
 
 ESTIMATORS = {
     kind.__name__: kind

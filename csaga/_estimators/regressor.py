@@ -15,6 +15,7 @@ from csaga._estimators.docstrings import documented_fit
 from csaga._estimators.incremental import only_if_it_can_update, partial_fit
 from csaga._estimators.linear_model import LinearModel
 from csaga._estimators.outputs import Outputs, by_columns, column_of
+from csaga._estimators.own_loss import SharesItsLoss
 from csaga._estimators.prediction import lazy_for_dask
 from csaga._estimators.scores import explained_share
 from csaga._model.losses.by_name import LOG_LINK_LOSSES, REGRESSION_LOSSES, make_loss
@@ -45,14 +46,27 @@ class Targets(Outputs):
         return sp.csr_array(chosen, dtype=float) if sp.issparse(chosen) else np.asarray(chosen, float)
 
 
+class JointTargets(Outputs):
+    """A matrix of targets in one fit, whose penalty keeps or drops a feature for them all."""
+
+    n_fits = 1
+
+    def __init__(self, y: Any) -> None:
+        self._y, self.n_coef_rows = y.toarray() if sp.issparse(y) else y, y.shape[1]
+
+    def problem(self, k: int, data: Data, options: Options, offset: Any) -> Problem:
+        return prepare_problem(options, data, self._y, offset)
+
+
 @dataclass(kw_only=True, repr=False, eq=False)
-class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
-    loss: str = "squared_error"
+class Regressor(SharesItsLoss, MultiOutputMixin, RegressorMixin, LinearModel):
+    loss: Any = "squared_error"
     epsilon: float = Options.epsilon
     power: float = Options.power
     quantile: float = Options.quantile
 
     _losses = REGRESSION_LOSSES
+    _takes_own_loss = True
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -61,7 +75,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
 
     def _outputs(self, y: Any, classes: Any = None) -> Outputs:
         self._is_flat = y.ndim == 1
-        return Targets(y)
+        return JointTargets(y) if self.group_outputs and y.ndim == 2 and y.shape[1] > 1 else Targets(y)
 
     def _point(self, points: Sequence[Any]) -> dict[str, Any]:
         return {name: value[0] if self._is_flat else value for name, value in super()._point(points).items()}
@@ -136,7 +150,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         Returns
         -------
         float
-            R², or D² as `sklearn.linear_model.TweedieRegressor` reports it. The best is 1.
+            R², or D² as `sklearn.linear_model.TweedieRegressor` reports it. With your own loss, it is the
+            share of the best constant's loss that the model saves. The best is 1.
 
         Examples
         --------

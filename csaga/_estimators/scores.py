@@ -13,7 +13,9 @@ from csaga._base import checks
 from csaga._base.quiet import quietly
 from csaga._base.types import Array
 from csaga._dask import is_dask
+from csaga._estimators.own_loss import explained_loss
 from csaga._model.losses.loss import Loss
+from csaga._model.losses.own.loss import OwnLoss
 
 
 class Deviances(NamedTuple):
@@ -34,6 +36,8 @@ def accuracy(predicted: Any, y: Any, weight: Any) -> float:
 @quietly()
 def explained_share(loss: Loss, predicted: Any, y: Any, weight: Any) -> float:
     """R², or D². As in scikit-learn, a constant target scores 1 if it is predicted exactly, and else 0."""
+    if isinstance(loss, OwnLoss):
+        return explained_loss(loss, *_paired(np.asarray(predicted), y, None if np.ndim(weight) == 0 else weight, float))
     blocks = _of_blocks(_deviances, predicted, y, weight, loss)
     count, total = sum(block.n_rows for block in blocks), _not_zero(sum(block.weight for block in blocks))
     if count < 2:

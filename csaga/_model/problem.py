@@ -57,7 +57,7 @@ class Problem:
     loss: Loss
     penalty: Penalty
     totals: Array  # the means that the loss asks for
-    shift: float = 0.0  # taken from the targets, and owed to the intercept
+    shift: Any = 0.0  # taken from the targets, and owed to the intercept; a vector if they are a matrix
     known: dict[str, float] = field(default_factory=dict)  # of the targets alone, so related problems share it
     given_bounds: Array | None = None  # in the caller's units
     outliers: Outliers | None = None
@@ -156,7 +156,8 @@ class Problem:
         if data.centre is not None:
             centre = data.centre[held]
             terms = centre[centre != 0, None] * coef[centre != 0]
-            intercept = np.array([math.fsum([b, self.shift, *-t]) for b, t in zip(point[-1], terms.T, strict=True)])
+            shifts = np.broadcast_to(self.shift, self.n_outputs)
+            intercept = np.array([math.fsum(own) for own in np.vstack([point[-1], shifts, -terms]).T])
         if len(coef) < data.width:
             coef, used = np.zeros((data.width, self.n_outputs)), coef
             coef[held if data.columns is None else data.columns[held]] = used
@@ -188,13 +189,23 @@ def make_problem(
 
     With `may_shift`, the bulk of large targets goes straight to the intercept, where it costs no digits.
     """
-    shift = None
-    if may_shift and loss.is_of_residual:
+    shift: Any = None
+    if may_shift and loss.is_of_residual and loss.n_outputs > 1:
+        shift = data.shards.map(_sums_of_targets, y, offset) / data.n_rows * penalty.fit_intercept
+    elif may_shift and loss.is_of_residual:
         sketches = data.shards.map(_sketch_of_targets, y, offset) if penalty.fit_intercept else []
         shift = quantile(sketches, loss.level) if sketches else 0.0
     shards, totals = data.shards.map(_make_shard, y, offset, loss, shift)
     own = penalty.in_units(data.scale)
-    return Problem(replace(data, shards=shards), loss, own, totals / data.n_rows, shift or 0.0, {}, penalty.bounds)
+    return Problem(
+        replace(data, shards=shards),
+        loss,
+        own,
+        totals / data.n_rows,
+        0.0 if shift is None else shift,
+        {},
+        penalty.bounds,
+    )
 
 
 def central_target(problem: Problem) -> float:
@@ -206,16 +217,18 @@ def _sketch_of_targets(shard: MatrixShard, y: Array, offset: Array | None) -> li
     return sketch(y if offset is None else y - offset, shard.weight)
 
 
+def _sums_of_targets(shard: MatrixShard, y: Array, offset: Array | None) -> Array:
+    return shard.weight_column[:, 0] @ (y if offset is None else y - offset[:, None])
+
+
 def _sketch_of_own_targets(shard: Shard) -> list[Sketch]:
     return _sketch_of_targets(shard, shard.y, shard.offset)
 
 
-def _make_shard(
-    rows: MatrixShard, y: Array, offset: Array | None, loss: Loss, shift: float | None
-) -> tuple[Kept, Array]:
+def _make_shard(rows: MatrixShard, y: Array, offset: Array | None, loss: Loss, shift: Any) -> tuple[Kept, Array]:
     y = loss.encoded(y, offset)
     if shift is not None:
-        y, offset = (y if offset is None else y - offset) - shift, None
+        y, offset = np.ascontiguousarray((y if offset is None else (y.T - offset).T) - shift), None
     shard = Shard(rows.design, rows.order, rows.rows, rows.weight, y, offset, loss)
     return Kept(shard), loss.totals(y, rows.weight, offset)
 

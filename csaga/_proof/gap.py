@@ -153,9 +153,11 @@ def _is_exactly_zero(at: Evaluation) -> bool:
 def intercept_rounding(at: Evaluation) -> float:
     """What the objective can lose when the intercept takes back the targets' shift and the columns' centres."""
     problem, centre = at.problem, at.problem.data.scaled_centre
-    if _is_exactly_zero(at) or (centre is None and problem.shift == 0):
+    if _is_exactly_zero(at) or (centre is None and not np.any(problem.shift)):
         return 0.0
-    size = abs(problem.shift) + (0.0 if centre is None else float((np.abs(centre) @ np.abs(at.point[:-1])).max()))
+    size = np.max(np.abs(problem.shift)) + (
+        0.0 if centre is None else float((np.abs(centre) @ np.abs(at.point[:-1])).max())
+    )
     error = EPSILON * size if centre is not None else np.spacing(size) / 2
     if not problem.loss.is_smooth:
         return float(error)

@@ -37,7 +37,7 @@ def complaint(result: Result, answer: Evaluation, options: Options, solver: Solv
 
 def covered_by_epsilon(problem: Problem) -> str | None:
     """Says if the loss sees next to no difference between the targets."""
-    if not problem.loss.dead:
+    if not problem.loss.dead or problem.n_outputs > 1:
         return None
     if "spread" not in problem.known:  # ties at the centre, such as zeros, are no reason to lower epsilon
         sketches = deviations(problem)[1]
@@ -87,8 +87,8 @@ def _rounding(result: Result, answer: Evaluation, options: Options) -> str:
     centres = np.zeros(data.n_columns) if data.scaled_centre is None else np.abs(data.scaled_centre)
     sizes = np.sqrt(data.statistics.columns(False).mean_square)
     terms = (centres if is_intercept else sizes) * np.abs(answer.point[:-1]).max(axis=1)
-    if is_intercept and abs(problem.shift) > terms.max():
-        cause = f"y is about {problem.shift:.3g}, too large beside its spread"
+    if is_intercept and abs(shift := max(np.ravel(problem.shift), key=abs)) > terms.max():
+        cause = f"y is about {shift:.3g}, too large beside its spread"
         return f"Rounding prevents a proof: {cause}. Centre y{otherwise}"
     is_cancelling = is_intercept or terms.max() > _CANCELLING * math.sqrt(2 * answer.objective / problem.curvature)
     at = int(np.argmax(terms if is_cancelling else sizes))

@@ -19,9 +19,11 @@ X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
     The rows. CSR and C-ordered arrays of float32 or float64 are read in place; anything else is converted once.
 y : array-like of shape (n_samples,)
     -1 and +1 for a classification loss. For "log_loss", three or more integer classes select the multinomial loss.
-loss : str
+    With `group_outputs`, a regression loss takes a column for each target.
+loss : str or scipy.LowLevelCallable
     "log_loss", "hinge", "squared_hinge", "smooth_hinge" or "modified_huber" to classify; "squared_error", "huber",
-    "poisson", "tweedie", "gamma", "quantile", "epsilon_insensitive" or "squared_epsilon_insensitive" to regress.
+    "poisson", "tweedie", "gamma", "quantile", "epsilon_insensitive" or "squared_epsilon_insensitive" to regress. Or
+    your own: ``double f(double y, double z, double *derivative, double *curvature, void *user_data)``.
 alpha : float
     The penalty's strength, beside the *mean* loss. ``1 / n_samples`` matches scikit-learn's ``C=1``.
 l1_ratio : float
@@ -66,7 +68,8 @@ feature_groups : array-like of shape (n_features,), optional
     A label for each column. A group's L1 term becomes the root of its size times its Euclidean norm, so with
     ``l1_ratio > 0`` whole groups are kept or dropped: the group lasso.
 group_outputs : bool
-    For the multinomial loss: whether a column's weights, or a group's, form one group across all the classes.
+    Whether a column's weights, or a group's, form one group across all the outputs: the classes of the multinomial
+    loss, or the columns of a matrix of targets. With ``l1_ratio=1`` the second is the multi-task lasso.
 positive : bool
     Whether to keep the coefficients non-negative.
 penalty_factor : array-like of shape (n_features,), optional

@@ -1,25 +1,39 @@
 """The Python side of the Cython API's `fit`."""
 
+import ctypes
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy import LowLevelCallable
 
 from csaga._base.types import Array
 from csaga._model.losses.by_name import LOSSES, PARAMETERS
+from csaga._model.losses.own.loss import SIGNATURE
+from csaga._model.losses.own.trials import BadLoss
 from csaga._solver.fit import fit
 from csaga._solver.options import Options
 from csaga._solver.prepare import prepare_data, prepare_penalty, prepare_problem
 from csaga._solver.result import Result
 
+__all__ = ["BadLoss", "built_in_loss", "fit_buffers", "options_for", "own_loss"]
 
-def options_for(width: int, loss: int, parameter: float, **settings: Any) -> Options | None:
-    """The options, or None if the penalty is at fault. The C side has checked the rest."""
-    keyword = PARAMETERS[LOSSES[loss]]
+
+def built_in_loss(number: int, parameter: float) -> dict[str, Any]:
+    keyword = PARAMETERS[LOSSES[number]]
     is_ignored = keyword == "gamma" and not 0 < parameter < np.inf
-    own: dict[str, Any] = {keyword: 1.0 if is_ignored else parameter}
+    return {"loss": LOSSES[number], keyword: 1.0 if is_ignored else parameter}
+
+
+def own_loss(function: int, user_data: int) -> dict[str, Any]:
+    pointer = ctypes.CFUNCTYPE(ctypes.c_double)(function)
+    return {"loss": LowLevelCallable(pointer, ctypes.c_void_p(user_data) if user_data else None, SIGNATURE)}
+
+
+def options_for(width: int, **settings: Any) -> Options | None:
+    """The options, or None if the penalty is at fault. The C side has checked the rest."""
     try:
-        options = Options(LOSSES[loss], method="auto", order="reshuffle", **own, **settings)
+        options = Options(method="auto", order="reshuffle", **settings)
         prepare_penalty(options, width)
     except ValueError:
         return None

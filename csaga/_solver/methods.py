@@ -12,6 +12,7 @@ from csaga._solver.automatic.clipping import Clipping
 from csaga._solver.automatic.driver import Automatic, Driver
 from csaga._solver.automatic.start import finite_start
 from csaga._solver.full_gradient import Spectral
+from csaga._solver.least_squares.multi_task import MultiTask, suits_multi_task
 from csaga._solver.options import Options
 from csaga._solver.result import Start, is_resumable
 from csaga._solver.runner import Solver
@@ -30,9 +31,11 @@ def _solver(problem: Problem, options: Options, start: Start | None) -> Solver:
     method, n_rows, tol = options.method, problem.data.n_rows, options.tol
     if options.is_automatic:
         point = None if start is None else start.point
-        if problem.penalty.excludes_zero and problem.loss.has_log_link:
+        if problem.penalty.excludes_zero and problem.loss.curvature == math.inf:
             point = finite_start(problem, point)
         make = partial(_automatic, method)
+        if suits_multi_task(problem, tol):
+            return MultiTask(problem, method, make, point, tol)
         return make(problem, point, tol) if problem.outliers is None else Clipping(problem, make, point, tol)
     if method != "gd" and not problem.penalty.is_elastic_net:
         name = "bounds" if problem.penalty.is_separable else "feature_groups or group_outputs"

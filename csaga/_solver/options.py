@@ -22,7 +22,7 @@ METHODS = ("saga", "sag", "finito", "gd", "point-saga", "auto")
 class Options:
     """The arguments of `solve`, less the data. Making one checks them. Every front end takes its defaults from here."""
 
-    loss: str = "log_loss"
+    loss: Any = "log_loss"
     alpha: float = 1e-4
     l1_ratio: float = 0.0
     fit_intercept: bool = True

@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from csaga._base import checks
 from csaga._base.hints import give_hint
 from csaga._base.threads import thread_count
-from csaga._base.types import MatrixLike
+from csaga._base.types import Array, MatrixLike
 from csaga._dask import is_dask
+from csaga._model.losses.loss import Loss
+from csaga._model.losses.summed import Summed
 from csaga._model.outliers import with_outliers
 from csaga._model.penalties.arguments import bounds_for, groups_for
 from csaga._model.penalties.penalty import Penalty
@@ -18,7 +21,7 @@ from csaga._solver.options import Options
 from csaga._storage.copies import standardized
 from csaga._storage.data import Data
 from csaga._storage.loading import local_data, wants_lock_free
-from csaga._storage.sharded import Sharded
+from csaga._storage.sharded import Kept, Sharded
 
 
 def prepare_data(options: Options, X: MatrixLike, sample_weight: Any = None) -> Data:
@@ -57,6 +60,8 @@ def _loaded(options: Options, X: MatrixLike) -> Data:
             f"method={options.method!r} with step_size={options.step_size!r} runs on one thread, so it cannot take a "
             "Dask array. Use step_size='auto' with method='saga', 'point-saga' or 'auto'."
         )
+    if options.loss_object.compiled is not None:
+        raise TypeError("a loss of your own is an address in this process, so it cannot take a Dask array")
     if options.lock_free:
         raise ValueError("lock_free=True needs threads that share one memory, so it cannot take a Dask array")
     from csaga._dask.loading import cluster_data
@@ -85,16 +90,40 @@ def prepare_problem(options: Options, data: Data, y: Any, offset: Any = None, cl
 
     `classes` are those of a multinomial loss, which y need not all have.
     """
-    if not isinstance(y, Sharded):
+    n_targets = np.shape(y)[1] if options.group_outputs and _is_matrix(y, options) else 1
+    if n_targets > 1:
+        y = data.shards.defer(_side_by_side, *(data.per_row("y", column) for column in _columns_of(y)))
+    elif not isinstance(y, Sharded):
         y = data.per_row("y", y)
     if offset is not None and not isinstance(offset, Sharded):
         offset = data.per_row("offset", offset)
     data = standardized(data) if options.standardize else data
     penalty = prepare_penalty(options, data.width).of_columns(data.columns)
-    loss = options.loss_object.for_targets(classes or y.map(options.loss_object.notable_targets))
+    loss = options.loss_object.for_targets(classes or y.map(_notable_targets, options.loss_object))
+    if n_targets > 1:
+        if not loss.is_smooth:
+            raise ValueError(f"group_outputs=True needs a smooth loss, and loss={loss.name!r} has a kink")
+        loss = Summed.of(loss, n_targets)
     problem = make_problem(data, y, offset, loss, penalty, may_shift=options.is_automatic)
     if options.group_outputs and problem.n_outputs == 1:
         raise ValueError(
-            "group_outputs=True needs the multinomial loss: one fit of three or more classes with loss='log_loss'"
+            "group_outputs=True needs several outputs in one fit: a matrix of targets, or three or more classes with "
+            "the multinomial loss, loss='log_loss'"
         )
     return with_outliers(problem)
+
+
+def _is_matrix(y: Any, options: Options) -> bool:
+    return not (isinstance(y, Sharded) or options.loss_object.is_classification) and np.ndim(y) == 2
+
+
+def _columns_of(y: Any) -> Array:
+    return checks.real_array("y", y.toarray() if sp.issparse(y) else y).T
+
+
+def _side_by_side(_: Any, *columns: Array) -> Kept:
+    return Kept(np.column_stack(columns))
+
+
+def _notable_targets(y: Array, loss: Loss) -> list[float]:
+    return loss.notable_targets(y.ravel())

@@ -38,7 +38,7 @@ class Result:
     Attributes
     ----------
     coef : ndarray of shape (n_features,) or (n_classes, n_features)
-        The weights; a row for each class under the multinomial loss.
+        The weights; a row for each class under the multinomial loss, or for each target with `group_outputs`.
     intercept : float or ndarray of shape (n_classes,)
         The intercept, or 0 if none was fitted.
     objective : float
@@ -65,6 +65,8 @@ class Result:
         A row for each iteration, with ``iteration``, ``stage``, ``solver``, ``reason``, ``working_set``,
         ``active_rows``, ``step``, ``cg_iterations``, ``work``, ``seconds``, ``objective`` and ``gap``. The manual's
         page on the solver explains them. It is empty in a result that version 0.3 or an earlier one pickled.
+    feature_names : list or None
+        The names of X's columns, if it was a data frame.
 
     Examples
     --------
@@ -87,6 +89,7 @@ class Result:
     history: Array = field(repr=False)
     _state: State = field(repr=False)
     trace: Array = field(repr=False, default_factory=empty_trace)
+    feature_names: list[Any] | None = field(repr=False, default=None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_state": vars(self._state)}

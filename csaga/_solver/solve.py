@@ -30,7 +30,7 @@ def solve(
     X: MatrixLike,
     y: ArrayLike,
     *,
-    loss: str = Options.loss,
+    loss: Any = Options.loss,
     alpha: float = Options.alpha,
     l1_ratio: float = Options.l1_ratio,
     fit_intercept: bool = Options.fit_intercept,
@@ -84,7 +84,7 @@ def solve(
             prepare_problem(options, prepare_data(options, X, sample_weight), y, offset), options, init
         )
         warn_once([complaint])
-    return result
+    return result if (names := column_names(X)) is None else replace(result, feature_names=names)
 
 
 @with_parameters("""
@@ -136,7 +136,8 @@ def solve_path(
             ratio = checks.number("alpha_min_ratio", alpha_min_ratio, positive=True, at_most=1)
             top = zeroing_l1(problem, is_exact=base.l1_ratio >= SMALLEST_L1_RATIO)
             alphas = top / max(base.l1_ratio, SMALLEST_L1_RATIO) * np.geomspace(1, ratio, count)
-        return _along(problem, base, init, alphas)
+        names = column_names(X)
+        return [replace(result, feature_names=names) for result in _along(problem, base, init, alphas)]
 
 
 def _for_columns_of(X: MatrixLike, keywords: dict[str, Any], init: Any) -> tuple[Options, Any]:

@@ -1,7 +1,5 @@
 """Several outputs do not mean softmax: a loss that is summed over them fits as the outputs would apart."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import phases
 import pytest
@@ -9,7 +7,7 @@ from numpy.testing import assert_allclose
 from reference import make_problem as make_data
 
 import csaga
-from csaga._model.losses.loss import Loss
+from csaga._model.losses.summed import Summed
 from csaga._model.problem import make_problem
 from csaga._solver.fit import fit
 from csaga._solver.options import Options
@@ -19,18 +17,6 @@ X, FIRST = make_data("squared_error", n=300, d=40)
 RANDOM = np.random.default_rng(0)
 Y = np.column_stack([FIRST, X @ RANDOM.normal(size=(40, 2)) + RANDOM.normal(size=(300, 2)) + [3, -1]])
 WEIGHT = RANDOM.integers(0, 3, 300)
-
-
-@dataclass(frozen=True)
-class Summed(Loss):
-    """All that a loss with a column of targets for each output has to add."""
-
-    def totals(self, y, weight, offset):
-        weight = np.ones(len(y)) if weight is None else weight
-        return np.r_[weight @ y.mean(axis=1), weight @ (y * y).sum(axis=1), weight @ y]
-
-    def null_intercept(self, totals):
-        return totals[2:]
 
 
 @pytest.mark.parametrize("loss", ["squared_error", "huber"])
@@ -44,7 +30,7 @@ def test_a_summed_loss_fits_as_its_outputs_do_apart(loss, l1_ratio, phase, weigh
     phase(monkeypatch)
     options = Options(**given)
     data = prepare_data(options, X, weight)
-    summed = Summed(**vars(options.loss_object) | {"n_outputs": 3})
+    summed = Summed.of(options.loss_object, 3)
     targets = data.shards.like(np.column_stack([data.per_row("y", y).whole for y in Y.T]))
     together = fit(make_problem(data, targets, None, summed, prepare_penalty(options, 40)), options).result
 

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_equal
+from own_losses import own
 from reference import LOSSES, loss_and_derivative, make_problem, objective, optimum, recurrence
 from release.record import cython_interface
 
@@ -248,6 +249,23 @@ def test_the_tuned_fit_starts_warm_and_says_what_went_wrong():
     ]:
         assert_equal(tuned(X, y, **changes)[:2], (status, np.zeros(12)))
     assert create_solver(X, y, loss=6)[0] == K.BAD_METHOD
+
+
+def test_the_fit_of_an_own_loss_is_solves_and_names_a_fault():
+    X, y = make_problem("squared_error")
+    matrix, coef, intercept, message = create_csr(X := sp.csr_array(X))[1], np.zeros(12), np.zeros(1), np.ones(41, "u1")
+
+    def fit(loss, size=40):
+        function, penalty = c.cast(loss.function, c.c_void_p), (0.05, 0.5, None, None, None, None, 0, 1)
+        outputs = coef, intercept, None, None, None, message, size
+        return call("fit_own_loss", matrix, y, None, None, function, loss.user_data, *penalty, 1e-9, 99, 2, 0, *outputs)
+
+    assert fit(own("huber")) == K.OK and message[0] == 0
+    expected = csaga.solve(X, y, loss="huber", alpha=0.05, l1_ratio=0.5, tol=1e-9)
+    assert_allclose([*coef, *intercept], [*expected.coef, expected.intercept], atol=1e-4)
+    assert fit(own("faulty", 0)) == K.BAD_LOSS
+    assert message.tobytes() == b"the loss's derivative disagrees with it\0\1"
+    call("csr_free", matrix)
 
 
 def test_the_headers_compile_beside_the_names_that_windows_takes():

@@ -47,6 +47,10 @@ class Task:
         """The task that has the held-out rows."""
         return self.validation or self
 
+    @property
+    def is_per_target(self) -> bool:
+        return bool(getattr(self.model, "alpha_per_target", False)) and self.outputs.n_fits > 1
+
     @cached
     def blank_problems(self) -> list[Problem]:
         """Each output's targets, weights and loss on all the rows, without X."""
@@ -60,7 +64,7 @@ class Task:
     def trust(self) -> Trust:
         if self.model.scoring is not None:
             return Trust.EXACTLY
-        if self.validation is not None:  # one fold cannot show a score's noise
+        if self.validation is not None or self.is_per_target:
             return Trust.NEVER
         loss = self.options.loss_object
         has_outliers = loss.has_linear_tails and any(problem.outliers is not None for problem in self.blank_problems)
@@ -72,7 +76,7 @@ class Task:
         return self.options.loss_object.dead > 0 and all(map(covered_by_epsilon, self.blank_problems))
 
 
-_NO_COLUMNS: dict[str, Any] = {"standardize": False, "group_outputs": False}
+_NO_COLUMNS: dict[str, Any] = {"standardize": False}
 _NO_COLUMNS |= dict.fromkeys(("penalty_factor", "bounds", "feature_groups"))
 
 
@@ -129,6 +133,25 @@ class Fold:
             model.classes_, y = np.arange(len(fits)), y[:, fits]
         is_finite = np.isfinite(residuals.losses).all()
         return self._score(model, X, y.toarray() if sp.issparse(y) else y) if is_finite else -math.inf, residuals
+
+    def own_scores(self, results: Sequence[Result]) -> Array:
+        """Each target's score alone, if it is to have an alpha of its own."""
+        if not self._task.is_per_target:
+            return np.full(len(results), math.nan)
+        X, y, scores = self._scorers_rows(), self._y.toarray() if sp.issparse(self._y) else self._y, []
+        for result, target in zip(results, y.T, strict=True) if self._task.model.scoring is not None else ():
+            vars(model := copy.copy(self._task.model)).pop("feature_names_in_", None)
+            vars(model).update(coef_=result.coef, intercept_=np.float64(result.intercept))
+            model._held_out = X, np.concatenate([model._linear(*block) for block in self._blocks()]), self._offset
+            scores.append(self._score(model, X, target))
+        return np.array(scores or [math.nan] * len(results))
+
+    @cached
+    def total_weight(self) -> float:
+        """The held-out rows' weight, on the scale of their losses."""
+        if self._is_quadratic:
+            return len(self.test) if self._weight is None else float(self._weight.sum()) or math.nan
+        return float(self._task.blank_problems[0].shard.weight_column[self.test].sum()) or math.nan
 
     def _residuals(self, fits: Sequence[int], margins: Array) -> Residuals:
         if self._is_quadratic:

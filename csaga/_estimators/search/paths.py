@@ -55,7 +55,16 @@ class Paths:
             self.complaints += found
         scores, residuals = zip(*map(self._judged, range(len(self._folds))), strict=True)
         self._derivatives = [own.derivatives for own in residuals]
-        return Trial(alpha, self._options.l1_ratio, np.array(scores), self._pooled([own.losses for own in residuals]))
+        results = [[self._results[k, f] for k in self._fits] for f in range(len(self._folds))]
+        return Trial(
+            alpha,
+            self._options.l1_ratio,
+            np.array(scores),
+            self._pooled([own.losses for own in residuals]),
+            np.array([own.losses / fold.total_weight for own, fold in zip(residuals, self._folds, strict=True)]),
+            np.array([[np.count_nonzero(result.coef) for result in own] for own in results]),
+            np.array([fold.own_scores(own) for fold, own in zip(self._folds, results, strict=True)]),
+        )
 
     def _grouped(self, alpha: float) -> list[list[Place]]:
         task, sizes = self._task, self._task.outputs.sizes()

@@ -9,7 +9,7 @@ import numpy as np
 from csaga._estimators.search.folds import Fold, Task
 from csaga._estimators.search.paths import Paths
 from csaga._estimators.search.verdict import Trial, Verdict
-from csaga._estimators.search.walk import Ladder, Walk
+from csaga._estimators.search.walk import Ladder, Walk, descent_for_all
 from csaga._solver.grid import Span, span_of
 from csaga._solver.monitor import Bar
 
@@ -45,6 +45,11 @@ class Search:
             self.trials = [trial(alpha, self._length - k) for k, alpha in enumerate(self._alphas)]
             return paths.complaints
         ladder = Ladder(self._span(), self._alphas)
+        if task.is_per_target:
+            for rung in descent_for_all(ladder, self.trials):
+                self.trials.append(trial(ladder.alpha(rung), max(self._alphas - rung, _FEWEST_LEFT)))
+            self._has_ended = len(self.trials) < 2 * self._alphas
+            return paths.complaints
         first = self._scouted(folds, ladder)
         walk = Walk(ladder, task.trust, model.one_standard_error, partial(paths.promise, ladder.span))
         for rung in walk.rungs(first):
@@ -61,7 +66,9 @@ class Search:
     def _span(self) -> Span:
         task, data = self._task, self._task.outputs.weighted(self._task.data)
         options = replace(task.options, l1_ratio=self.l1_ratio)
-        problems = (task.outputs.problem(k, data, options, task.offset) for k in self._ranked(_SPANNED_OUTPUTS))
+        # With L1, a target's units set its span.
+        count = task.outputs.n_fits if task.is_per_target and self.l1_ratio else _SPANNED_OUTPUTS
+        problems = (task.outputs.problem(k, data, options, task.offset) for k in self._ranked(count))
         spans = [span_of(problem, self.l1_ratio) for problem in problems]
         released, holds = min(span.released for span in spans), np.min([span.holds for span in spans], axis=0)
         return Span(max(span.top for span in spans), released, holds, spans[0].depth)
@@ -80,8 +87,9 @@ class Search:
             walk.trials[rung] = paths.trial(ladder.alpha(rung))
         return max(sorted(walk.trials)[walk.verdict.best] - 2, 0)
 
-    def advice(self) -> str | None:
-        verdict = Verdict(self.trials, self._task.trust)
+    def advice(self, fit: int | None = None) -> str | None:
+        """For all the fits together, or for one."""
+        verdict = Verdict([trial if fit is None else trial.of_fit(fit) for trial in self.trials], self._task.trust)
         edge, is_default = verdict.edge(), not isinstance(self._alphas, list)
         if edge is None or (edge == -1 and self._has_ended) or (is_default and edge == 0 and verdict.best > 0):
             return None

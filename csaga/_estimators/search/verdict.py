@@ -22,7 +22,7 @@ class Trust(Enum):
 
     EXACTLY = "the user named the scorer"
     BEYOND_NOISE = "it is the default one"
-    NEVER = "it is the default one on a single fold; or R2, of a quantile or of targets with outliers"
+    NEVER = "it is the default one on one fold or one target of many; or R2, of a quantile or with outliers"
 
 
 class Trial(NamedTuple):
@@ -30,6 +30,12 @@ class Trial(NamedTuple):
     l1_ratio: float
     scores: Array  # of each fold
     losses: Array  # held out, of each fold
+    mean_losses: Array  # for each fold and fit
+    n_nonzero: Array  # weights, likewise
+    own_scores: Array  # likewise; NaN unless each target has an alpha of its own
+
+    def of_fit(self, k: int) -> "Trial":
+        return self._replace(scores=self.own_scores[:, k], losses=self.mean_losses[:, k])
 
 
 def standard_error(values: Array) -> Array:

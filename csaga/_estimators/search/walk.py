@@ -127,3 +127,16 @@ class Walk:
                 if is_apart and abs(verdict.losses[other] - verdict.losses[at]) > _LEVEL * self._unit:
                     return (rungs[other] + rungs[at]) // 2
         return None
+
+
+def descent_for_all(ladder: Ladder, trials: list[Trial]) -> Iterator[int]:
+    """Every rung, until each target's own loss has turned or is level. The caller appends each rung's trial."""
+    for rung in range(1 if ladder.count == 1 else 2 * ladder.count):
+        yield rung
+        losses = np.array([trial.mean_losses.mean(axis=0) for trial in trials])
+        if rung >= 2:
+            least, is_released = losses.min(axis=0), ladder.alpha(rung) < ladder.span.released
+            has_turned = (losses.argmin(axis=0) <= rung - 2) & (losses[-1] > (1 + _WORTH_GOING_ON) * least)
+            is_level = losses[-3] - losses[-1] <= 2 * _LEVEL * (least + _NEGLIGIBLE_LOSS * losses[0])
+            if np.all(has_turned | is_level & is_released):
+                return

@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+from scipy import LowLevelCallable
 
 from csaga._base import checks
 from csaga._base.types import Array
 from csaga._model.losses.log_link import Poisson, Tweedie
 from csaga._model.losses.logistic import LogLoss
 from csaga._model.losses.loss import Loss
+from csaga._model.losses.own.loss import OwnLoss
 from csaga._model.losses.piecewise import Absolute, Hinge, MarginLoss, Quantile
 from csaga._native.core.views import loss_constants
 
@@ -49,7 +51,9 @@ PARAMETERS |= {"tweedie": "power", "quantile": "quantile"}
 
 
 def make_loss(name: Any, gamma: Any = 1.0, epsilon: Any = 1.0, power: Any = 1.5, quantile: Any = 0.5) -> Loss:
-    checks.choice("loss", name, LOSSES)
+    if isinstance(name, LowLevelCallable):
+        return OwnLoss.of(name)
+    checks.choice("loss, if not a scipy.LowLevelCallable," if callable(name) else "loss", name, LOSSES)
     given = {
         "gamma": checks.number("gamma", gamma, positive=True),
         "epsilon": checks.number("epsilon", epsilon, positive="epsilon" not in name),

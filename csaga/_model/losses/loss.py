@@ -45,6 +45,11 @@ class Loss:
     predicts_mean: ClassVar[bool] = True  # or nearly, so that R2 can judge it
     balances_sparingly: ClassVar[bool] = True  # `balanced` can leave most rows alone
 
+    @property
+    def compiled(self) -> Any:
+        """The methods that the kernels call, if they are not built in."""
+        return None
+
     # Its shape.
 
     @property

@@ -8,6 +8,7 @@
 # A residual first loses up to `dead` of its size. A loss with a kink has the curvature KINK, which no double can tell
 # from infinity.
 # POISSON and TWEEDIE are half the deviance, with the mean exp(z). The second's algebra is in tweedie.pxd.
+# OWN is a user's loss, whose methods are in own.pyx. CUSTOM is one with no curvature, for fixed steps alone.
 # A "weighted derivative" m is the row's weight times the derivative: the entry of SAGA's table, and a dual variable.
 from libc.math cimport INFINITY, exp, fabs, log, pow
 from libc.stdint cimport int64_t
@@ -163,11 +164,19 @@ cdef enum:
     POISSON = 4
     TWEEDIE = 5
     SOFTMAX = 6
+    OWN = 7
 
 cdef enum:
     MULTINOMIAL = -1  # its number, which is private: the log loss becomes it when there are three classes or more
 
 ctypedef double (*custom_loss)(double y, double z, double* derivative, void* context) noexcept nogil
+
+cdef struct Methods:  # of OWN, whose context they are. They are called by pointer, so the other families pay nothing.
+    double (*evaluate)(const Methods*, double y, double z, double* derivative, double* curvature) noexcept nogil
+    double (*implicit)(const Methods*, double y, double z, double leverage, double guess, double within) noexcept nogil
+    double (*conjugate)(const Methods*, double y, double r) noexcept nogil
+    double (*nearest)(const Methods*, double y, double r) noexcept nogil
+    double safe_move  # of a margin, over which the curvature hardly changes
 
 cdef struct Loss:
     int family
@@ -240,6 +249,20 @@ cdef inline Loss from_function(custom_loss function, void* context) noexcept nog
     return Loss(CUSTOM, 0, 0, 0, 0, 0, function, context)
 
 
+cdef inline Loss from_methods(void* methods) noexcept nogil:
+    return Loss(OWN, INFINITY, -INFINITY, INFINITY, 0, 0, NULL, methods)
+
+
+cdef inline const Methods* own(const Loss* loss) noexcept nogil:
+    return <const Methods*>loss.context
+
+
+cdef inline (double, double, double) own_values(const Loss* loss, double y, double z) noexcept nogil:
+    """The value, and the first and second derivative."""
+    cdef double r, curvature, value = own(loss).evaluate(own(loss), y, z, &r, &curvature)
+    return value, r, curvature
+
+
 cdef inline bint takes_signs(const Loss* loss) noexcept nogil:
     return loss.family == LOGISTIC or loss.family == CLIPPED_MARGIN
 
@@ -274,6 +297,8 @@ cdef inline double derivative(const Loss* loss, double y, double z) noexcept nog
         return exp(z) - y
     if loss.family == TWEEDIE:
         return tweedie_slopes(loss.rate, y, z)[0]
+    if loss.family == OWN:
+        return own_values(loss, y, z)[1]
     if loss.family == CUSTOM:
         loss.custom(y, z, &r, loss.context)
         return r
@@ -327,13 +352,18 @@ cdef inline double scalar_losses(
     const Loss* loss, const double* y, const double* weight, double* z, int64_t count
 ) noexcept nogil:
     cdef int64_t i
-    cdef double total = 0, r = 0, residual
+    cdef double total = 0, r = 0, residual, value, _
     if loss.family == LOGISTIC:
         total = logistic_losses(y, weight, z, count)
     elif loss.family == POISSON:
         total = poisson_losses(y, weight, z, count)
     elif loss.family == TWEEDIE:
         total = tweedie_losses(loss.rate, y, weight, z, count)
+    elif loss.family == OWN:
+        for i in range(count):
+            value, r, _ = own_values(loss, y[i], z[i]) if weight[i] > 0 else (0.0, 0.0, 0.0)
+            total += weight[i] * value
+            z[i] = r * weight[i]
     elif loss.family == CUSTOM:
         for i in range(count):
             total += weight[i] * loss.custom(y[i], z[i], &r, loss.context)
@@ -400,6 +430,10 @@ cdef inline void scalar_curvatures(
         tweedie_curvatures(loss.rate, y, weight, z, out, count)
         for i in range(count):
             out[i] = larger(out[i], damping * fabs(m[i]) / (1 + fabs(z[i])))
+    elif loss.family == OWN:
+        for i in range(count):
+            p, r, out[i] = own_values(loss, y[i], z[i])  # the loss cannot fall by more than its value, p
+            out[i] = weight[i] * larger(out[i], damping * r * r / (4 * p) if p > 0 else 0) if weight[i] > 0 else 0
     else:
         for i in range(count):
             r = loss.curvature * felt(loss, z[i] - y[i])
@@ -454,6 +488,8 @@ cdef inline double scalar_conjugates(
         if loss.family == CUSTOM:
             value = loss.custom(y[i], z[i], &slope, loss.context)
             value = (slope * z[i] - value) * (r / slope if slope != 0 else 1)
+        elif loss.family == OWN:
+            value = own(loss).conjugate(own(loss), y[i], r)
         elif loss.family == TWEEDIE:
             value = tweedie_conjugate(loss.rate, y[i], r)
         else:
@@ -478,6 +514,8 @@ cdef inline void clip_scalar(const Loss* loss, double y, double weight, double* 
         m[0] = larger(m[0], -weight * y) if weight > 0 else 0
     elif loss.family == TWEEDIE:
         m[0] = 0 if not weight > 0 else larger(m[0], 0) if y == 0 else m[0] if loss.rate else smaller(m[0], weight)
+    elif loss.family == OWN:
+        m[0] = weight * own(loss).nearest(own(loss), y, m[0] / weight) if weight > 0 else 0
     else:
         m[0] = sign * smaller(weight * loss.high, larger(weight * loss.low, sign * m[0])) if weight > 0 else 0
 
@@ -500,6 +538,8 @@ cdef inline double scalar_activity(const Loss* loss, double y, double weight, co
         return larger(m[0] + weight * y, 0)
     if loss.family == TWEEDIE:
         return larger(weight * pow(y, loss.rate) * (y > 0) + larger(loss.rate * m[0], (loss.rate - 1) * m[0]), 0)
+    if loss.family == OWN:  # its curvature does not follow from m without a search
+        return weight
     if not weight > 0 or (loss.dead > 0 and m[0] == 0):
         return 0
     cdef double r = m[0] * y if takes_signs(loss) else m[0]
@@ -527,6 +567,8 @@ cdef inline double implicit_derivative(
         return wright_omega(z + leverage * y + log(leverage), 4) / leverage - y if leverage > 0 else exp(z) - y
     if loss.family == TWEEDIE:
         return tweedie_implicit(loss.rate, y, z, leverage)
+    if loss.family == OWN:
+        return own(loss).implicit(own(loss), y, z, leverage, z, last_move * own(loss).safe_move)
     if loss.family != LOGISTIC:
         return clipped(loss, y, loss.curvature * felt(loss, z - y) / (1 + leverage * loss.curvature))
     # Solve t = y z + leverage / (1 + e^t). The residual is convex left of 0 and concave right of it,
@@ -573,6 +615,11 @@ cdef inline double single_change(
         error = (weight * r - m) / (1 + leverage * weight * slope)
         if not leverage * fabs(error) < 0.2:  # the curvature changes on the way
             error = weight * tweedie_implicit(loss.rate, y, z + leverage * m, leverage * weight) - m
+        signals.staleness += error * error / weight
+        return error
+    if loss.family == OWN:
+        r = own(loss).implicit(own(loss), y, z + leverage * m, leverage * weight, z, own(loss).safe_move)
+        error = weight * r - m
         signals.staleness += error * error / weight
         return error
     slope = loss.curvature

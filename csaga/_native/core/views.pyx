@@ -2,7 +2,7 @@
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 
-from csaga._native.core.losses cimport MULTINOMIAL, any_loss, built_in
+from csaga._native.core.losses cimport MULTINOMIAL, any_loss, built_in, from_methods
 from csaga._native.core.rows cimport DENSE, SINGLE_VALUES, WIDE_INDICES, NARROW_INDICES, row_start, variant_for
 
 import numpy as np
@@ -110,6 +110,8 @@ cdef class ProblemView:
         self.problem.offset = doubles(shard.offset)
         self.problem.n_outputs = shard.n_outputs
         any_loss(&self.problem.loss, shard.loss.number, shard.loss.parameter)
+        if (compiled := shard.loss.compiled) is not None:
+            self.problem.loss, self.arrays = from_methods(<void*><size_t>compiled.address), (self.arrays, compiled)
         self.problem.loss.curvature = shard.loss.curvature  # a kink may have been smoothed
         if penalty is not None:
             set_penalty(&self.problem, penalty)

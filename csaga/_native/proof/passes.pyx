@@ -34,12 +34,22 @@ cdef struct Job:
     Sum total
 
 
+cdef inline bint are_zeros(const double* values, int64_t count) noexcept nogil:
+    cdef int64_t c
+    for c in range(count):
+        if values[c] != 0:
+            return False
+    return True
+
+
 cdef inline void scatter_rows(Job job, int layout, int64_t start, int64_t stop, int64_t K) noexcept nogil:
     cdef Problem problem = job.problem[0]
     cdef int64_t i
     cdef bint fetches = K > 1 and problem.X.n_columns * K > CACHED_WEIGHTS
     problem.X.layout = layout
     for i in range(start, stop):
+        if K > 1 and are_zeros(job.derivatives + i * K, K):
+            continue
         if fetches:
             coming = row_of(&problem.X, min(i + 1, problem.X.n_rows - 1))
             scatter_before(row_of(&problem.X, i), coming, job.out, K, job.derivatives + i * K)

@@ -74,7 +74,7 @@ def epoch(problem: Problem, share: float = 1.0, tile_share: float = 1.0) -> floa
     visits = 0.5 + 2.5 * share
     passes = (2 + 4 * share if problem.data.needs_rounds else visits) * product(problem)
     skipped = (1 - tile_share) * visits * _entries(problem)
-    row = _EXPONENTIALS * problem.loss.has_log_link + _CLASS * (problem.n_outputs - 1) * share
+    row = _EXPONENTIALS * (problem.loss.curvature == math.inf) + _CLASS * (problem.n_outputs - 1) * share
     row += _SEARCHED_ROW * problem.data.needs_rounds
     distance = access(problem, _TRIPS_IN_A_ROUND, vectors=3, passes=3 if problem.data.needs_rounds else 1)
     return passes - skipped + row * problem.data.n_rows + 1.5 * _PYTHON + distance

@@ -1,5 +1,5 @@
 """An example of using csaga from Cython."""
 
-from cython_consumer._fits import LinearFit, centroid, tuned_fit
+from cython_consumer._fits import LinearFit, centroid, count_fit, tuned_fit
 
-__all__ = ["LinearFit", "centroid", "tuned_fit"]
+__all__ = ["LinearFit", "centroid", "count_fit", "tuned_fit"]

@@ -1,5 +1,5 @@
 # cython: language_level=3, show_performance_hints=False
-from libc.math cimport sqrt
+from libc.math cimport exp, log, sqrt
 from libc.stdint cimport int64_t, uintptr_t
 
 cimport csaga.cython_api as capi
@@ -44,6 +44,36 @@ def tuned_fit(X, const double[::1] y, double alpha, double l1_ratio, double tol)
     finally:
         capi.csr_free(matrix)
     return np.asarray(coef), intercept, objective, gap
+
+
+cdef api double negative_binomial(
+    double y, double z, double* derivative, double* curvature, void* user_data
+) noexcept nogil:
+    """Half the deviance. `api` lets scipy.LowLevelCallable.from_cython find it."""
+    cdef double k = (<double*>user_data)[0], share = 1 / (1 + k * exp(-z))
+    derivative[0], curvature[0] = (y + k) * share - y, (y + k) * share * (1 - share)
+    return (y + k) * log((exp(z) + k) / (y + k)) + (y * (log(y) - z) if y > 0 else 0)
+
+
+def count_fit(X, const double[::1] y, exposure, double shape, double alpha, double tol):
+    """Negative binomial regression with exposure, to a proved gap. Returns the coefficients and the intercept."""
+    cdef double[::1] coef = np.empty(X.shape[1]), offset = np.log(exposure)
+    cdef double intercept = 0
+    cdef char[300] message
+    if len(offset) != len(y):
+        raise ValueError("exposure must have an entry for each row")
+    cdef capi.Csr* matrix = borrow(X, len(y))
+    cdef int status = capi.fit_own_loss(
+        matrix, &y[0], NULL, &offset[0], negative_binomial, &shape,
+        alpha, 0, NULL, NULL, NULL, NULL, False, True,  # a ridge on the columns as they are, and an intercept
+        tol, 1000, 1, False,                            # max_iter, n_threads, warm_start
+        &coef[0], &intercept, NULL, NULL, NULL, message, sizeof(message),
+    )
+    capi.csr_free(matrix)
+    if status == capi.BAD_LOSS:
+        raise ValueError(message.decode())
+    check(status)
+    return np.asarray(coef), intercept
 
 
 cdef double pseudo_huber(double y, double z, double* derivative, void* context) noexcept nogil:

@@ -1,0 +1,9 @@
+from typing import Any
+
+from csaga._base.types import Array
+
+class OwnFunction:
+    address: int
+    def __init__(self, callable: Any, start: float = 0, width: float = 1, size: float = 1) -> None: ...
+    def __call__(self, y: Any, z: Any) -> Array: ...
+    def curvatures_at(self, y: Array, derivatives: Array) -> Array: ...

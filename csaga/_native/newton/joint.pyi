@@ -1,0 +1,3 @@
+from csaga._base.types import Array
+
+def sweep(matrix: Array, gradient: Array, penalty: Array, weights: Array) -> tuple[Array, float]: ...
