@@ -63,13 +63,12 @@ check-work: $(VENV)/with-dask
 epochs: $(VENV)/with-benchmark
 	$(BIN)/python -m benchmarks.epochs $(ARGS)
 
-race: $(VENV)/with-benchmark .venv-adelie .venv-0.3
-	ADELIE_PYTHON=$(abspath .venv-adelie)/bin/python RELEASE_PYTHON=$(abspath .venv-0.3)/bin/python \
-	$(BIN)/python -m benchmarks.race $(ARGS)
+race: $(VENV)/with-benchmark .venv-adelie .venv-release
+	ADELIE_PYTHON=$(abspath .venv-adelie)/bin/python $(BIN)/python -m benchmarks.race --release .venv-release $(ARGS)
 
-# The last release.
-.venv-0.3:
-	$(PYTHON) -m venv $@ && $@/bin/pip install -q "git+file://$(CURDIR)@618a18e" || { rm -rf $@; exit 1; }
+# The last release, 0.4: its package alone, so that it runs on the same libraries.
+.venv-release: | $(VENV)/built
+	$(BIN)/pip install -q --no-deps --target $@ "git+file://$(CURDIR)@574e6db" || { rm -rf $@; exit 1; }
 
 # adelie needs NumPy below 2.
 .venv-adelie:

@@ -14,7 +14,7 @@ from sklearn.preprocessing import normalize
 
 import csaga
 from asv_benchmarks.common import load
-from benchmarks.contest import PATIENCE, Contest, proved
+from benchmarks.contest import IS_ALONE, PATIENCE, Contest, proved
 from benchmarks.timing import seconds
 
 _TARGET = 1e-4
@@ -46,7 +46,7 @@ def _beside_glmnet(name: str, X: Any, y: Any, cost: float) -> Contest:
 
 def _glmnet_seconds(X: Any, y: Any, alpha: float, optimum: float, limit: float) -> float | str:
     """At the loosest threshold that is enough. It gets the columns that are not empty, stored by columns."""
-    if not shutil.which("Rscript"):
+    if IS_ALONE or not shutil.which("Rscript"):
         return "not installed"
     columns = X.tocsc()[:, np.unique(X.indices)]
     arrays = {"indices": columns.indices, "indptr": columns.indptr, "y": np.unique(y, return_inverse=True)[1]}

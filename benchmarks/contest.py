@@ -1,10 +1,11 @@
 """One line of the race. csaga must prove its stop; a peer only has to get there, at the setting that suits it best."""
 
 import math
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from benchmarks.timing import interleaved, seconds
 
+IS_ALONE = bool(os.environ.get("CSAGA_RACE_ALONE"))  # no peer runs, as when the last release is timed
 TARGET = 1e-6
 REPEATS = 5
 NONE = "none had arrived"
@@ -31,6 +33,7 @@ class Contest:
     peers: dict[str, float | str]  # seconds, or why there are none
     note: str = ""
     given_up_at: float = math.nan  # seconds in which no peer had arrived, if none did
+    losses: dict[str, float] = field(default_factory=dict)  # held out, where the programs' models differ
 
     @property
     def fastest_peer(self) -> tuple[str, float]:
@@ -99,7 +102,7 @@ def hold(
     fits, limit = {own: proved(fit) for own, fit in ours.items()}, longest
     beaten: dict[str, float | str] = {}
     once = {}
-    for peer, entrant in peers.items():
+    for peer, entrant in () if IS_ALONE else peers.items():
         try:
             found = entrant(error, target, limit)
         except ImportError:

@@ -1,22 +1,16 @@
 """The contests on real data of RCV1's size."""
 
-import json
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import csaga
-from asv_benchmarks.common import large_path, load
-from benchmarks.contest import PATIENCE, TARGET, Contest, by_tolerance, hold, proved
+from asv_benchmarks.common import load
+from benchmarks.contest import PATIENCE, TARGET, Contest, by_tolerance, hold
 from benchmarks.many_fits import beside_adelie
 from benchmarks.peers import Problem, blitz, liblinear_data, liblinear_weights, scikit_learn
 from benchmarks.timing import seconds
 
-_RELEASE_PATIENCE = 5.0
 L2_COSTS = {"imdb": 10, "flights": 0.1, "tib_text": 10}
 _L1, _NO_INTERCEPT, _CYCLE, _LOOSE = {"l1_ratio": 1}, {"fit_intercept": False}, {"order": "shuffle-once"}, {"tol": 1e-4}
 _TALL, _PATH = ("unvotes", "places"), {"n_alphas": 50, **_L1, **_LOOSE}
@@ -42,27 +36,16 @@ FITS: dict[str, tuple[float, dict[str, Any]]] = {  # C, or how far down a path g
 }
 
 
-def release() -> Iterator[Contest]:
-    """Beside version 0.3, in the Python that RELEASE_PYTHON names."""
+def unopposed() -> Iterator[Contest]:
+    """Fits that have no peer. They are timed beside the last release."""
     for title, (cost, options) in FITS.items():
         name = title.split(",")[0]
         X, y = load(name)
         strength = {"alpha_min_ratio": cost} if "n_alphas" in options else {"alpha": 1 / (cost * len(y))}
         options = {**strength, "order": "reshuffle", "tol": TARGET, **options}
         solve = csaga.solve_path if "n_alphas" in options else csaga.solve
-        ours = seconds(proved(partial(solve, X.toarray() if name == "fashion" else X, y, **options)))
-        limit = _RELEASE_PATIENCE * ours
-        contest = Contest("Beside 0.3", title, {"SAGA": ours}, {"0.3": _release(name, options, limit)}, "", limit)
-        print(contest, file=sys.stderr, flush=True)
-        yield contest
-
-
-def _release(name: str, options: dict[str, Any], limit: float) -> float | str:
-    if not os.environ.get("RELEASE_PYTHON"):
-        raise SystemExit("this part needs RELEASE_PYTHON to name a Python that has csaga 0.3; `make race` makes one")
-    script = Path(__file__).with_name("release_fit.py")
-    arguments = [str(large_path(name)), json.dumps(options), str(limit)]
-    return json.loads(subprocess.check_output([os.environ["RELEASE_PYTHON"], script, *arguments]))
+        fit = partial(solve, X.toarray() if name == "fashion" else X, y, **options)
+        yield hold("Other large fits", title, {"SAGA": fit}, {}, repeats=1)
 
 
 def large_l2() -> Iterator[Contest]:

@@ -19,7 +19,7 @@ from sklearn.preprocessing import MultiLabelBinarizer, normalize
 
 import csaga
 from asv_benchmarks.common import load, real_path
-from benchmarks.contest import PATIENCE, TARGET, Contest, as_it_is, by_tolerance, hold
+from benchmarks.contest import IS_ALONE, PATIENCE, TARGET, Contest, as_it_is, by_tolerance, hold
 from benchmarks.peers import Problem, liblinear_data, liblinear_weights
 from benchmarks.single_fits import standardised_leukemia
 
@@ -65,7 +65,7 @@ def with_adelie(
 
 
 def _adelie_seconds(X: Any, y: Any, loss: str, results: list[csaga.Result], starts: Any, limit: float) -> float | str:
-    if not os.environ.get("ADELIE_PYTHON"):
+    if IS_ALONE or not os.environ.get("ADELIE_PYTHON"):
         return "not installed"
     with tempfile.TemporaryDirectory() as folder:
         matrix = (
@@ -128,10 +128,10 @@ def folds() -> Iterator[Contest]:
     for name, (ours, peer) in cases.items():
         peers = {type(peer).__name__: as_it_is(partial(peer.fit, X, y))}
         contest = hold("Cross-validation", f"RCV1 subsets, {name}", {"SAGA": partial(ours.fit, X, y)}, peers, repeats=3)
-        theirs = peer.alpha_ if name == "lasso" else 1 / (np.ravel(peer.C_)[0] * len(y) * 4 / 5)
-        note = f"alpha {ours.alpha_:.3g}, and the peer's {theirs:.3g}"
-        print(note, file=sys.stderr)
-        yield replace(contest, note=note)
+        if not IS_ALONE:
+            theirs = peer.alpha_ if name == "lasso" else 1 / (np.ravel(peer.C_)[0] * len(y) * 4 / 5)
+            contest = replace(contest, note=f"alpha {ours.alpha_:.3g}, and the peer's {theirs:.3g}")
+        yield contest
 
 
 def ridge_targets() -> Iterator[Contest]:

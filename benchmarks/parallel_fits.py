@@ -22,6 +22,7 @@ from benchmarks.timing import interleaved, markdown, seconds
 from csaga._dask.parcel import Parcel
 
 ONE_THREAD = ", 1 thread"
+_HAS_LOCK_FREE = hasattr(csaga.SAGAClassifier, "lock_free")  # version 0.4 has not
 _DASK_GLM = ("lbfgs", "proximal_grad", "admm")  # its other solvers take no penalty
 # Each solver's number and loosest tolerance. -s 7 has no threads, but may still be the fastest.
 _LIBLINEAR = {"L2": {7: 1.0, 0: 1e-3}, "L1": {6: 1e-3}, "hinge, 1e-4": {3: 0.5}}
@@ -44,7 +45,8 @@ def _on_two_threads(cases: list[tuple[str, float, str]]) -> Iterator[Contest]:
         problem = Problem(X, y, 1 / (cost * len(y)), float(kind == "L1"), "hinge" if is_hinge else "log_loss")
         target, fits = 1e-4 if is_hinge else TARGET, {}
         for own in ("SAGA", "CSAGA"):
-            fits[own] = partial(problem.ours, own, n_threads=2, lock_free=own == "SAGA", tol=target)
+            sharing = {"lock_free": True} if own == "SAGA" and _HAS_LOCK_FREE else {}
+            fits[own] = partial(problem.ours, own, n_threads=2, tol=target, **sharing)
             fits[own + ONE_THREAD] = partial(problem.ours, own, tol=target)
         data, peers = liblinear_data(X, y), {}
         for solver, loosest in _LIBLINEAR[kind].items():

@@ -10,7 +10,7 @@ from sklearn.preprocessing import scale
 
 import csaga
 from asv_benchmarks.common import load
-from benchmarks.contest import TARGET, Contest, as_it_is, by_tolerance, hold
+from benchmarks.contest import IS_ALONE, TARGET, Contest, as_it_is, by_tolerance, hold
 from benchmarks.peers import liblinear_data, rehline
 
 _KINKED_TARGET = 1e-4
@@ -96,9 +96,10 @@ def quantiles() -> Iterator[Contest]:
         peer = QuantileRegressor(quantile=quantile, alpha=alpha, solver="highs-ipm")
         fits, peers = {"SAGA": partial(ours.fit, X, y)}, {"QuantileRegressor": as_it_is(partial(peer.fit, X, y))}
         contest = hold("Quantiles", title, fits, peers, repeats=1)
-        best = mean_pinball_loss(y, peer.predict(X), alpha=quantile) + alpha * np.abs(peer.coef_).sum()
-        if not abs(ours.objective_ / best - 1) <= _KINKED_TARGET:
-            raise SystemExit(f"{title}: the two objectives are {ours.objective_} and {best}")
+        if not IS_ALONE:
+            best = mean_pinball_loss(y, peer.predict(X), alpha=quantile) + alpha * np.abs(peer.coef_).sum()
+            if not abs(ours.objective_ / best - 1) <= _KINKED_TARGET:
+                raise SystemExit(f"{title}: the two objectives are {ours.objective_} and {best}")
         yield contest
     for title in ("ames, median", "adult, median"):
         yield _beside_rehline(f"{title}, L2, standardised", *cases[title][:2])

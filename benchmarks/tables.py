@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations, product
 from pathlib import Path
@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import expit
 
 import csaga
+from benchmarks.contest import Contest
 from benchmarks.timing import interleaved, markdown, seconds
 
 _JOBS = {"flights": ("late", ["--categorical", "all", "--pairs"]), "imdb": ("label", ["--text", "review"])}
@@ -87,11 +88,10 @@ def scikit_learn_job(name: str, folder: str, cost: str) -> None:
     np.savetxt(Path(folder, "peer.txt"), model.predict_proba(test.drop(columns=target))[:, 1])
 
 
-def whole_jobs() -> str:
+def whole_jobs() -> Iterator[Contest]:
     """Each program's processes, from its files to written probabilities. The peers' settings are tuned for free."""
     import pandas as pd
 
-    rows = []
     for name, (target, _) in _JOBS.items():
         table = pd.read_csv(_path(name)).sample(frac=1, random_state=0)
         is_positive, cut = table[target] == table[target].max(), len(table) * 9 // 10
@@ -99,8 +99,7 @@ def whole_jobs() -> str:
             for part, own in {"train": slice(cut), "test": slice(cut, None)}.items():
                 table[own].to_csv(Path(folder, f"{part}.csv"), index=False)
                 Path(folder, f"{part}.vw").write_text(_vw_lines(table[own].drop(columns=target), is_positive[own]))
-            rows += [[name, *row] for row in _race(name, folder, is_positive[cut:].to_numpy(), cut)]
-    return markdown(["table", "program", "seconds", "held-out loss"], rows)
+            yield _race(name, folder, is_positive[cut:].to_numpy(), cut)
 
 
 def _vw_lines(table: Any, is_positive: Any) -> str:
@@ -111,7 +110,7 @@ def _vw_lines(table: Any, is_positive: Any) -> str:
     return "".join(f"{2 * label - 1} {line}\n" for label, line in zip(is_positive, features, strict=True))
 
 
-def _race(name: str, folder: str, y: Any, n_rows: int) -> list[list[str]]:
+def _race(name: str, folder: str, y: Any, n_rows: int) -> Contest:
     from sklearn.metrics import log_loss
 
     environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
@@ -131,12 +130,19 @@ def _race(name: str, folder: str, y: Any, n_rows: int) -> list[list[str]]:
         taken = run(train.split(), "-m vowpalwabbit -d test.vw -t -i w -p vw.txt".split())
         return taken, log_loss(y, expit(np.loadtxt(Path(folder, "vw.txt"))))
 
-    found = {"csaga": ours(), "csaga, `--alpha auto`": ours("--alpha", "auto")}
-    alpha = csaga.load_model(Path(folder, "m"))[1].alpha_
-    found["csaga, given that alpha"] = ours("--alpha", repr(alpha))
-    found["Vowpal Wabbit"] = min(
-        (vowpal_wabbit(*own) for own in product(_VW_PASSES, _VW_RATES)), key=lambda own: own[1]
+    def scikit_learn(cost: float) -> tuple[float, float]:
+        return run(["-c", _PEER, name, folder, repr(cost)]), log_loss(y, np.loadtxt(Path(folder, "peer.txt")))
+
+    mine = {"SAGA": ours(), "`--alpha auto`": ours("--alpha", "auto")}
+    tries = (vowpal_wabbit(*own) for own in product(_VW_PASSES, _VW_RATES))
+    peers = {
+        "Vowpal Wabbit": min(tries, key=lambda own: own[1]),
+        "scikit-learn": scikit_learn(1 / (csaga.load_model(Path(folder, "m"))[1].alpha_ * n_rows)),
+    }
+    return Contest(
+        "Whole job",
+        name,
+        {program: taken for program, (taken, _) in mine.items()},
+        {program: taken for program, (taken, _) in peers.items()},
+        losses={program: loss for program, (_, loss) in (mine | peers).items()},
     )
-    taken = run(["-c", _PEER, name, folder, repr(1 / (alpha * n_rows))])
-    found["scikit-learn, given that alpha"] = taken, log_loss(y, np.loadtxt(Path(folder, "peer.txt")))
-    return [[program, f"{taken:.1f}", f"{loss:.4f}"] for program, (taken, loss) in found.items()]

@@ -4,6 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -152,6 +153,10 @@ def _stoppable(stops: _Stops, function: Callable[..., Any], *arguments: Any) -> 
         return function(*arguments)
 
 
+def _sizes_of(outputs: Outputs, fits: list[int]) -> list[float]:
+    return np.take(outputs.sizes(), fits).tolist()
+
+
 def fit_outputs(
     outputs: Outputs, data: Data, options: Sequence[Options], offset: Any, starts: Sequence[Any], n_jobs: int | None,
     bar: Bar, prune: float, with_tangent: bool,
@@ -166,7 +171,7 @@ def fit_outputs(
         first, sharing = options[fits[0]], Sharing.NOTHING
         if len(fits) > 1 or (may_factorise and first.loss_object.is_quadratic):
             sharing = sharing_of(outputs.problem(fits[0], data, first, offset), first, may_factorise, len(fits))
-        for group in groups_of(len(fits), sharing, lambda fits=fits: np.take(outputs.sizes(), fits)):  # type: ignore[misc]
+        for group in groups_of(len(fits), sharing, partial(_sizes_of, outputs, fits)):
             groups.append(own_fits := [fits[at] for at in group])
             members = [Member(k, data, options[k], outputs.name(k)) for k in own_fits]
             calls.append((outputs, sharing, members, offset, [starts[k] for k in own_fits], bar, prune, with_tangent))

@@ -197,15 +197,8 @@ def make_problem(
         shift = quantile(sketches, loss.level) if sketches else 0.0
     shards, totals = data.shards.map(_make_shard, y, offset, loss, shift)
     own = penalty.in_units(data.scale)
-    return Problem(
-        replace(data, shards=shards),
-        loss,
-        own,
-        totals / data.n_rows,
-        0.0 if shift is None else shift,
-        {},
-        penalty.bounds,
-    )
+    shift = 0.0 if shift is None else shift
+    return Problem(replace(data, shards=shards), loss, own, totals / data.n_rows, shift, {}, penalty.bounds)
 
 
 def central_target(problem: Problem) -> float:

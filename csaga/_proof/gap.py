@@ -155,9 +155,8 @@ def intercept_rounding(at: Evaluation) -> float:
     problem, centre = at.problem, at.problem.data.scaled_centre
     if _is_exactly_zero(at) or (centre is None and not np.any(problem.shift)):
         return 0.0
-    size = np.max(np.abs(problem.shift)) + (
-        0.0 if centre is None else float((np.abs(centre) @ np.abs(at.point[:-1])).max())
-    )
+    of_centres = 0.0 if centre is None else float((np.abs(centre) @ np.abs(at.point[:-1])).max())
+    size = np.max(np.abs(problem.shift)) + of_centres
     error = EPSILON * size if centre is not None else np.spacing(size) / 2
     if not problem.loss.is_smooth:
         return float(error)
