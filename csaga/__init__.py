@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from csaga._plots.alphas import plot_path, plot_search
     from csaga._tables.encoder import TableEncoder as TableEncoder
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "CSAGAClassifier",
     "CSAGARegressor",

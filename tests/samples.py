@@ -12,7 +12,7 @@ def flights(n_rows, seed=0):
             "hour": rng.choice([7, 12, 19], n_rows),
             "dest": rng.choice(["007", "7", "12"], n_rows),
             "fare": (rng.random(n_rows) * 3000).round(2),
-            "day": (np.datetime64("2024-01-13") + rng.integers(0, 90, n_rows)).astype(str),
+            "day": (np.datetime64("2024-01-13") + rng.integers(0, 90, n_rows).astype("m8[D]")).astype(str),
         }
     )
     chance = 0.15 + 0.7 * ((table.carrier == "UA") == (table.hour == 19))

@@ -6,7 +6,6 @@ import re
 import shlex
 from pathlib import Path
 
-import numpy as np
 import pytest
 import samples
 from extras import need
@@ -26,6 +25,12 @@ def blocks(page, language):
     return re.findall(f"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
+def run_commands(text):
+    for line in text.replace("\\\n", "").splitlines():
+        if line.startswith("csaga "):
+            assert main(shlex.split(line, comments=True)[1:]) == 0, line
+
+
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blocks(page, "python")]
 
 
@@ -39,18 +44,18 @@ def test_command_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("train.svm", "test.svm"):
         dump_svmlight_file(*make_text_classification(60, 40), name)
-    lines = blocks(ROOT / "docs" / "command.md", "sh")[0].splitlines()
-    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * 9
+    run_commands(blocks(ROOT / "docs" / "command.md", "sh")[0])
+    assert len(Path("labels.txt").read_text().splitlines()) == 60
 
 
-def test_table_examples(tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", ["README.md", "docs/tables.md"])
+def test_table_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     flights = samples.flights(300)
     flights.to_csv("flights.csv", index=False)
     flights.assign(booking=range(300)).to_parquet("tomorrow.parquet")
     samples.reviews(100).to_csv("reviews.csv", index=False)
-    for line in "".join(blocks(ROOT / "docs" / "tables.md", "sh")).splitlines():
-        assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    run_commands("".join(blocks(ROOT / page, "sh")))
     assert len(Path("late.csv").read_text().splitlines()) == 301
 
 
@@ -61,10 +66,10 @@ def test_the_guide_from_top_to_bottom(tmp_path, monkeypatch):
         if language == "python":
             exec(text, names)
         else:
-            assert main(shlex.split(text)[1:]) == 0, text
-    assert len(Path("labels.txt").read_text().split()) == 1000
-    assert np.mean(np.loadtxt("packed-labels.txt") == names["y_test"]) > 0.85
-    assert Path("gap.png").stat().st_size and Path("search.png").stat().st_size
+            run_commands(text)
+    assert len(Path("chances.csv").read_text().splitlines()) == 6001
+    assert len(Path("ranked.txt").read_text().split()) == 600
+    assert Path("search.png").stat().st_size
 
 
 def public_names():

@@ -173,22 +173,24 @@ def fit_outputs(
             sharing = sharing_of(outputs.problem(fits[0], data, first, offset), first, may_factorise, len(fits))
         for group in groups_of(len(fits), sharing, partial(_sizes_of, outputs, fits)):
             groups.append(own_fits := [fits[at] for at in group])
-            members = [Member(k, data, options[k], outputs.name(k)) for k in own_fits]
-            calls.append((outputs, sharing, members, offset, [starts[k] for k in own_fits], bar, prune, with_tangent))
+            each = [(k, options[k], starts[k]) for k in own_fits]
+            # joblib's Dask backend sends a large argument only once, unless it is inside another.
+            calls.append((outputs, data, sharing, each, offset, bar, prune, with_tangent))
     found = run_jobs(_fit_group, calls, n_jobs)
     outcomes = {k: outcome for pair in zip(groups, found, strict=True) for k, outcome in zip(*pair, strict=True)}
     return [outcomes[k] for k in range(outputs.n_fits)]
 
 
 def _fit_group(
-    outputs: Outputs, sharing: Sharing, members: list[Member], offset: Any, starts: list[Any], bar: Bar, prune: float,
-    with_tangent: bool,
+    outputs: Outputs, data: Data, sharing: Sharing, each: list[tuple[int, Options, Any]], offset: Any, bar: Bar,
+    prune: float, with_tangent: bool,
 ) -> list[Fitted]:  # fmt: skip
-    group, fits = outputs.group(sharing, members, offset, starts), []
+    members = [Member(k, data, options, outputs.name(k)) for k, options, _ in each]
+    group, fits = outputs.group(sharing, members, offset, [start for *_, start in each]), []
     for at, (result, complaint, tangent) in enumerate(group.fit(members[0].options.alpha, bar)):
-        data = group.data_of(at)
-        result = _pruned(result, _least(data, prune)) if prune else result
-        fits.append(Fitted(result, complaint, data.total_weight, tangent() if with_tangent else None))
+        own = group.data_of(at)
+        result = _pruned(result, _least(own, prune)) if prune else result
+        fits.append(Fitted(result, complaint, own.total_weight, tangent() if with_tangent else None))
     return fits
 
 

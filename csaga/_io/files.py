@@ -115,12 +115,17 @@ def _draft_of(target: str, name: str, old: os.stat_result | None, stack: ExitSta
 
 
 @contextmanager
+def temporary_file() -> Iterator[Any]:
+    """A file in TMPDIR. A failed write names that folder, and it may not fill a folder that is in memory."""
+    with tempfile.TemporaryFile() as file:
+        with io.BufferedRandom(_NamedFile(os.dup(file.fileno()), "r+", tempfile.gettempdir(), spool_room())) as named:
+            yield named
+
+
+@contextmanager
 def _spooled(stream: BinaryIO, name: str | None = None) -> Iterator[Any]:
     """A temporary file, whose bytes go on to the stream if the block ends well."""
-    with (
-        tempfile.TemporaryFile() as file,
-        io.BufferedRandom(_NamedFile(os.dup(file.fileno()), "r+", tempfile.gettempdir(), spool_room())) as spool,
-    ):
+    with temporary_file() as spool:
         yield spool
         spool.seek(0)
         with naming(name or stream.name):

@@ -3,6 +3,7 @@
 import re
 
 NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_SEE_TABLES = ". For a table, or words as labels, see docs/tables.md"
 _TOKEN = re.compile(rb"[^ \t\f\v\r\n#]*")
 _LABELS = re.compile(rb"[^\s,#]*(?:[ \t\f\v]*,[ \t\f\v]*[^\s,#]+)*")
 _LINE = re.compile(rb"[^\r\n#]*")
@@ -40,14 +41,14 @@ def explain(text: bytes, offset: int, multilabel: bool, limit: int, limit_origin
         return (
             f"{shown} looks like CSV; a LIBSVM line is 'label index:value index:value ...'"
             + ("" if multilabel else " (several labels need multilabel=True)")
-            + _recipe("A table with categories and gaps")
+            + _SEE_TABLES
         )
     if not text[line_start:offset].strip(b" \t\f\v\xef\xbb\xbf"):
         return _label_fault(token, shown, line, multilabel)
     index, colon, value = token.partition(":")
     if not (index and value):
         is_bare = not colon and ":" not in line and len(line.split()) > 2
-        hint = "; dense or CSV data needs converting" + _recipe("A table with categories and gaps") if is_bare else ""
+        hint = _SEE_TABLES if is_bare else ""
         if not colon and ":" in line and ":" not in line[: line.find(token + " ")] and re.fullmatch(NUMBER, token):
             hint = "; several labels are joined by commas, not spaces"
         return f"{shown} is a half-written pair, not index:value{hint}"
@@ -59,10 +60,6 @@ def explain(text: bytes, offset: int, multilabel: bool, limit: int, limit_origin
     if len(index.lstrip("0")) > 18 or int(index.lstrip("0") or 0) > limit:
         return f"the index in {shown} is above the limit of {limit} set by {limit_origin}"
     return f"the value in {shown} {number_fault(value)}"
-
-
-def _recipe(title: str) -> str:
-    return f". See '{title}' in the guide, docs/guide.md"
 
 
 def _label_fault(token: str, shown: str, line: str, multilabel: bool) -> str:
@@ -81,7 +78,7 @@ def _label_fault(token: str, shown: str, line: str, multilabel: bool) -> str:
     hint = ""
     if cause == "is not a number":
         hint = "; if this is a header line, start it with #. Labels must be numbers"
-        hint += _recipe("Raw text with word labels")
+        hint += _SEE_TABLES
     return f"the label {shown} {cause}{hint}"
 
 

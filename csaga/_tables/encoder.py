@@ -42,7 +42,7 @@ class TableEncoder(TransformerMixin, BaseEstimator):
     ----------
     feature_groups_ : ndarray of shape (n_features_out,)
         The number of each column's field, for an estimator's `feature_groups`.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_columns,)
         The names of the first table's columns.
     n_features_in_ : int
         Their number.

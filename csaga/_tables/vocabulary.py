@@ -25,7 +25,7 @@ class Vocabulary:
 
     def restore(self, keys: Array, counts: Array, columns: Array, letters: Array) -> None:
         self.table = hashing.Words(keys, letters) if isinstance(self.table, hashing.Words) else hashing.Pairs(keys)
-        self.counts, self.columns = np.append(counts, 0).astype(np.int64), np.append(columns, -1).astype(np.int32)
+        self.counts, self.columns = np.r_[counts, 0].astype(np.int64), np.r_[columns, -1].astype(np.int32)
 
     def make_room(self) -> None:
         if len(self) >= len(self.counts):

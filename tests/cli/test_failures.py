@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -40,6 +41,8 @@ def test_a_shifted_test_file_names_the_flag_that_mends_it(base, run):
         ("predict model 1.svm --proba -o out", "out"),
         ("pack 1.svm -o out", "out"),
         ("predict model 1.svm --proba", "standard output"),
+        ("predict model 1.svm --margins", tempfile.gettempdir()),  # it waits there until it is whole
+        ("train - --target y -o out", tempfile.gettempdir()),
         ("show model", "standard output"),
     ],
 )
@@ -49,12 +52,14 @@ def test_a_failed_write_names_its_file(line, name, run):
 
     def limit():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+        if name != "standard output":
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
 
     run("train 1.svm -o model")
+    table = "x,y\n" + "1,a\n2,b\n" * 1000
     with open("/dev/full", "w") as full:
         done = subprocess.run(
-            [*COMMAND, *line.split()], stdout=full, stderr=subprocess.PIPE, text=True, preexec_fn=limit
+            [*COMMAND, *line.split()], input=table, stdout=full, stderr=subprocess.PIPE, text=True, preexec_fn=limit
         )
     assert done.returncode == 1 and done.stderr.startswith(f"csaga: error: {name}: ")
     assert sorted(os.listdir()) == ["0.svm", "1.svm", "model"]

@@ -120,8 +120,8 @@ def test_a_prediction_is_scored_by_its_models_own_loss(run, flags, metric, given
         ("train data -o m -s 9", 2, "no -s 9"),
         ("train data -o m -s 1 --loss log_loss", 2, "-s 1 means --loss squared_hinge"),
         ("train data --cv 3 --scoring roc_auc --multi-class ovr", 1, "use --scoring roc_auc_ovr"),
-        ("train table -o m", 1, "A table with categories and gaps"),
-        ("train words -o m", 1, "Raw text with word labels"),
+        ("train table -o m", 1, "docs/tables.md"),
+        ("train words -o m", 1, "docs/tables.md"),
         ("train uneven -o m --alpha auto", 0, "feature 1 by 0.00"),
     ],
 )

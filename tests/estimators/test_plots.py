@@ -5,13 +5,14 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
+from extras import need
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold
 
 import csaga
 
+Figure = need("matplotlib.figure").Figure
 X, Y = csaga.datasets.make_text_classification(2000, 300, words_per_row=30)
 
 

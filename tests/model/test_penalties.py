@@ -179,7 +179,7 @@ def test_a_search_and_its_model_file(name):
         ({"feature_groups": np.where(GROUPS, GROUPS, np.nan)}, "missing label for column 0"),
         ({"feature_groups": pd.array([None, *GROUPS[1:]], "Int64")}, "missing label for column 0"),
         ({"feature_groups": GROUPS, "penalty_factor": np.arange(12)}, "equal within a group"),
-        ({"group_outputs": True}, "group_outputs=True needs the multinomial loss"),
+        ({"group_outputs": True}, "group_outputs=True needs several outputs"),
     ],
 )
 def test_refusals_name_the_cause(given, message):

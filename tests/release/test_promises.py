@@ -10,24 +10,32 @@ import joblib
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from extras import need
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from release.record import (
     CLASSES,
     FIXED_STEP,
+    LABELS,
     TARGET,
     X,
     all_models,
     cython_interface,
     interface,
+    models_of_0_5,
     newer_models,
     newest_models,
+    pack_table,
     saved_models,
     saved_objects,
+    table,
+    table_model,
+    updated_model,
 )
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 
 import csaga
+from csaga._cli import main
 
 RELEASES = sorted(Path(__file__).parent.glob("[0-9]*"))
 UP_TO_0_3 = ("0.1", "0.2", "0.3")
@@ -82,15 +90,16 @@ def test_a_result_prints_and_resumes_its_table(folder):
         *product(RELEASES[1:], saved_models()),
         *product(RELEASES[2:], newer_models()),
         *product(RELEASES[3:], newest_models()),
+        *product(RELEASES[4:], models_of_0_5()),
     ],
     ids=lambda value: getattr(value, "name", value),
 )
 @pytest.mark.parametrize("suffix", ["csaga", "pickle"])
-@pytest.mark.filterwarnings("ignore:The best alpha")
+@pytest.mark.filterwarnings("ignore:.*The best alpha")
 def test_a_saved_model_opens_whole(folder, name, suffix):
     old, (new, y) = load(folder / f"{name}.{suffix}"), all_models()[name]
     predictions = load(folder / "predictions.json")[name]
-    assert old.predict(X).tolist() == (pytest.approx(predictions) if "Regressor" in repr(old) else predictions)
+    (assert_array_equal if is_classifier(old) else assert_allclose)(old.predict(X), predictions)
     assert_equal(old.get_params(), new.get_params())
     if hasattr(new, "cv") and folder.name in UP_TO_0_3:  # a number of folds then took the rows in their order
         new.cv = check_cv(new.cv, y, classifier=is_classifier(new))
@@ -103,13 +112,40 @@ def test_a_saved_model_opens_whole(folder, name, suffix):
     assert old.converged_.all() and old_ends == pytest.approx(new_ends, rel=1e-3, abs=1e-3)
 
 
+@pytest.mark.parametrize("folder", RELEASES[4:], ids=lambda folder: folder.name)
+class TestSince05:
+    @pytest.mark.parametrize("suffix", ["csaga", "pickle"])
+    def test_a_tables_model_reads_its_columns(self, folder, suffix):
+        need("csaga._tables")
+        old = load(folder / f"table.{suffix}")
+        assert_allclose(old.predict_proba(table()), load(folder / "predictions.json")["table"])
+        assert_array_equal(old[0].get_feature_names_out(), table_model()[0].get_feature_names_out())
+
+    @pytest.mark.parametrize("suffix", ["csaga", "pickle"])
+    def test_an_updated_model_keeps_its_thresholds_and_goes_on_learning(self, folder, suffix):
+        old, new = load(folder / f"updated.{suffix}"), updated_model()
+        assert_allclose(old.predict_proba(X), load(folder / "predictions.json")["updated"])
+        assert_allclose(old.thresholds_, new.thresholds_, atol=1e-3)
+        assert_allclose(*(own.partial_fit(X[30:], LABELS[30:]).coef_ for own in (old, new)), atol=1e-3)
+
+    def test_a_tables_pack_trains_as_its_text_does(self, folder, tmp_path):
+        need("csaga._tables")
+        pack_table(tmp_path / "table.csv", tmp_path / "new.pack")
+        found = []
+        for pack in (folder / "table.pack", tmp_path / "new.pack"):
+            assert main(["train", str(pack), "--alpha", "0.01", "--tol", "1e-10", "-o", str(tmp_path / "m")]) == 0
+            found.append(csaga.load_model(tmp_path / "m").predict_proba(table()))
+        assert_allclose(*found, atol=1e-4)
+
+
 def histories(model):
     return model.history_ if isinstance(model.history_, list) else [model.history_]
 
 
 def test_new_pickles_name_public_paths_only():
     finito = csaga.solve(X, np.sign(TARGET), method="finito", **FIXED_STEP)
-    for value in [*saved_objects().values(), finito]:
+    need("csaga._tables")
+    for value in [*saved_objects().values(), finito, table_model(), updated_model()]:
         texts = [argument for _, argument, _ in pickletools.genops(pickle.dumps(value)) if isinstance(argument, str)]
         assert {text for text in texts if text.startswith("csaga")} == {"csaga"}
 

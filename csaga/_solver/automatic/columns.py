@@ -49,7 +49,7 @@ def _map_with_room(
 
 def _sizes(problem: Problem, places: Array) -> tuple[int, int]:
     """The bytes of the weighted copy, and of those that it is made from unless all the columns are kept."""
-    n_entries = int(np.append(problem.data.counts, problem.data.n_rows)[places].sum())
+    n_entries = int(np.append(problem.data.counts, np.int64(problem.data.n_rows))[places].sum())
     return _WEIGHTED_BYTES * n_entries, copies.most_bytes(problem.data, n_entries) + copies.CSC_ENTRY_BYTES * n_entries
 
 

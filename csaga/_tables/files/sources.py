@@ -4,7 +4,6 @@ import os
 import re
 import shutil
 import sys
-import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,6 +13,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
+from csaga._io.files import temporary_file
 from csaga._tables.batch import Batch, Header, loose
 from csaga._tables.files.delimited import DelimitedFile
 from csaga._tables.values import TEXT
@@ -63,7 +63,7 @@ def _parts_of(name: str, stack: ExitStack) -> list[Part]:
         return _parts_in(name)
     if name != "-" and os.path.isfile(name):
         return [Part(name, None, {})]
-    spool = stack.enter_context(tempfile.TemporaryFile())
+    spool = stack.enter_context(temporary_file())
     shutil.copyfileobj(sys.stdin.buffer if name == "-" else stack.enter_context(open(name, "rb")), spool)
     spool.flush()
     return [Part("<stdin>" if name == "-" else name, spool, {})]

@@ -1,6 +1,5 @@
 """Turns a table's files into training rows: in memory in one pass, or as a pack in two."""
 
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ import numpy as np
 
 from csaga._base import checks
 from csaga._base.types import Array
+from csaga._io.files import temporary_file
 from csaga._io.pack import progress, write_pack
 from csaga._io.pile import Chunk, Extent, Extras, Table
 from csaga._io.repack import stream_pack
@@ -115,7 +115,7 @@ class Job:
 
     def _stream(self, keep: Callable[[Chunk], None], on_read: OnRead, stack: ExitStack) -> Extent:
         encoding, n_rows, n_entries = self.encoder._encoding, 0, 0
-        spools = {role: stack.enter_context(tempfile.TemporaryFile()) for role in self.roles.per_row}
+        spools = {role: stack.enter_context(temporary_file()) for role in self.roles.per_row}
         if self.earlier is not None and self.earlier.extras is not None:
             (n_rows, _), n_entries = stream_pack(self.earlier, self.dtype, np.int32, 0, keep)[:2]
             for role, spool in spools.items():

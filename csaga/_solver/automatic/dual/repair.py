@@ -134,7 +134,7 @@ class Relaxation:
         sums, squares = self._columns.moments / job.n_rows
         is_coefficient = places < shard.design.shape[1]
         self._n_coefficients, self._imbalance = np.count_nonzero(is_coefficient), job.imbalance * shares[-1]
-        self._sizes, self.n_sweeps = np.append(shard.design.counts, len(first))[places] * 1.0, 0.0
+        self._sizes, self.n_sweeps = np.append(shard.design.counts, np.float64(len(first)))[places], 0.0
         self._sizes /= max(self._sizes.sum(), 1)
         centres = is_coefficient * sums / max(squares[-1], 1e-300) if job.is_centred else np.zeros(len(places))
         diagonal = np.maximum(squares - centres * sums, 1e-6 * squares)  # entries have seven digits
