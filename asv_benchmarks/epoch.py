@@ -19,14 +19,10 @@ class _Epoch:
         self.options = {"order": "cyclic", "step_size": safe_step(X), **options}
 
     def track_seconds(self, *_: str) -> float:
-        epochs = 2 + min(int(3e7 / self.X.nnz), 20)
+        epochs = 2 + min(int(2e7 / self.X.nnz), 12)
         return median(epoch_seconds(self.X, self.y, epochs, **self.options) for _ in range(3))
 
-    def track_ns_per_nonzero(self, *_: str) -> float:
-        return 1e9 * self.track_seconds() / self.X.nnz
-
     vars(track_seconds)["unit"] = "seconds"
-    vars(track_ns_per_nonzero)["unit"] = "ns"
 
 
 class BySize(_Epoch):

@@ -1,4 +1,8 @@
-"""Whole fits to a certified gap of 1e-6, and their memory."""
+"""Whole fits to a proved gap, and their memory.
+
+asv runs each benchmark and setting in a process of its own, so a second measure of a fit repeats it. Only the
+cheapest large set gets those, and the slow settings.
+"""
 
 import tempfile
 import tracemalloc
@@ -6,15 +10,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import csaga
 
-from .common import L1_RATIOS, LARGE, REAL, SHRINK, down_the_diagonal, hashed, load, mapped, require_argument
+from .common import L1_RATIOS, LARGE, REAL, SHRINK, down_the_diagonal, hashed, load, mapped, require_argument, text_file
 
 MODES = {"csaga": ("saga", "shuffle-once"), "auto": ("auto", "reshuffle")}
 RANDOM: dict[str, Any] = {"method": "auto", "order": "reshuffle"}
 
 
-class _Fits:
+class _Data:
     param_names = ("data", "mode", "penalty")
 
     def setup(self, data: str, mode: str, penalty: str) -> None:
@@ -25,6 +31,8 @@ class _Fits:
         alpha, l1_ratio = 1 / len(self.y), L1_RATIOS[penalty]
         return csaga.solve(self.X, self.y, alpha=alpha, l1_ratio=l1_ratio, method=method, order=order, tol=1e-6)
 
+
+class _Fits(_Data):
     def time_fit(self, data: str, mode: str, penalty: str) -> None:
         self._fit(mode, penalty)
 
@@ -64,8 +72,17 @@ class Sparse:
 class Large(_Fits):
     """Real data of RCV1's size, where there is any."""
 
-    params = (LARGE or ["text-68k"], list(MODES), ["l2", "l1"])
+    params = (LARGE or ["text-68k"], ["auto"], ["l2", "l1"])
     number, repeat, rounds, warmup_time, timeout = 1, (1, 3, 10.0), 1, 0, 1200
+
+
+class LargeCycle(Large):
+    params = (LARGE[:1] or ["text-68k"], ["csaga"], ["l2", "l1"])
+
+
+class LargeMemory(_Data):
+    params = (LARGE[:1] or ["text-68k"], list(MODES), ["l2", "l1"])
+    timeout = 1200
 
     def track_peak_over_input(self, data: str, mode: str, penalty: str) -> float:
         X = self.X
@@ -101,7 +118,7 @@ class Edges:
 
 
 class TwoThreads:
-    params = (LARGE or ["text-68k"], ["l2", "l1"], [False, True])
+    params = (LARGE[:2] or ["text-68k"], ["l2", "l1"], [False, True])
     param_names = ("data", "penalty", "lock_free")
     number, repeat, rounds, warmup_time, timeout = 1, (1, 5, 10.0), 1, 0, 1200
 
@@ -122,14 +139,10 @@ class Pack:
     number, repeat, rounds, warmup_time, timeout = 1, (1, 5, 10.0), 1, 0, 1200
 
     def setup(self, penalty: str) -> None:
-        from sklearn.datasets import dump_svmlight_file
-
         if not hasattr(csaga, "pack_libsvm"):
             raise NotImplementedError("this commit has no packs")
         self.folder = tempfile.TemporaryDirectory()
-        text, pack = f"{self.folder.name}/text", f"{self.folder.name}/pack"
-        dump_svmlight_file(*load("flights" if LARGE else "text-20k"), text)
-        csaga.pack_libsvm(text, pack)
+        csaga.pack_libsvm(text_file("imdb" if LARGE else "text-20k"), pack := f"{self.folder.name}/pack")
         self.X, self.y = csaga.load_packed(pack)
 
     def teardown(self, penalty: str) -> None:
@@ -141,7 +154,7 @@ class Pack:
 
 
 class TallPath:
-    params = LARGE[3:] or ["text-68k"]
+    params = LARGE[3:4] or ["text-68k"]
     param_names = ("data",)
     number, repeat, rounds, warmup_time, timeout = 1, 1, 1, 0, 1200
 
@@ -161,9 +174,12 @@ class ManyClasses:
     y: Any
 
     def setup(self, penalty: str) -> None:
-        self.X, self.y = (
-            load("poets") if LARGE else csaga.datasets.make_text_classification(20_000 // SHRINK, n_classes=50)
-        )
+        if LARGE:
+            X, y = load("poets")
+            is_prolific = np.isin(y, np.argsort(-np.bincount(y))[:20])
+            self.X, self.y = X[is_prolific], y[is_prolific]
+        else:
+            self.X, self.y = csaga.datasets.make_text_classification(20_000 // SHRINK, n_classes=50)
 
     def time_fit(self, penalty: str) -> None:
         csaga.solve(self.X, self.y, alpha=1 / len(self.y), l1_ratio=L1_RATIOS[penalty], **RANDOM)
