@@ -76,6 +76,10 @@ class Bar:
         """Shares what is left of the bar among this many more fits."""
         self._per_fit = max(1 - self._filled, 0.0) / n_fits
 
+    @property
+    def is_shown(self) -> bool:
+        return self._bar is not None
+
     def fill(self, share_of_one_fit: float, **figures: str) -> None:
         """Advances the bar. It is full only when the call ends."""
         if self._bar is not None:
@@ -187,6 +191,8 @@ class Monitor(Observer):
         return time.perf_counter() - self._began
 
     def _show_progress(self, gap: float, /, **figures: str) -> None:
+        if not self._bar.is_shown:
+            return
         digits = math.log(gap) / math.log(self._tol) if 0 < self._tol < 1 and 0 < gap < 1 else 0.0
         self._fill(min(max(self.n_iter / max(self._max_iter, 1), digits), 0.99), **figures)
 

@@ -72,8 +72,8 @@ def standardized(data: Data) -> Data:
         shards = data.shards.defer(_scaled, 1 / scale, is_in_memory)
         data.store.budget.charge(shards, n_bytes * is_in_memory)
         structure = Structure(shards, data.n_columns, data.n_entries, data.is_dense, indices_of=data.structure)
-        moments = data.statistics.moments / [np.ones(len(scale)), scale, scale * scale]
-        statistics = WeightedStatistics(shards, data.n_rows, moments)
+        moments = data.statistics.moments / [scale, scale * scale]
+        statistics = WeightedStatistics(shards, structure, data.n_rows, moments)
         data.statistics.derived["standardized"] = data.with_matrix(
             shards, structure, scale=scale, statistics=statistics
         )

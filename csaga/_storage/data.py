@@ -49,7 +49,7 @@ class Data:
         shards: Sharded, n_shards: int, store: Store, source: Source, order_name: str, structure: Structure
     ) -> "Data":
         """The data of shards that hold the caller's own columns."""
-        statistics = WeightedStatistics(shards, source.n_rows)
+        statistics = WeightedStatistics(shards, structure, source.n_rows)
         return Data(shards, n_shards, store, source, order_name, structure, statistics, structure.n_columns)
 
     @property
@@ -129,13 +129,14 @@ class Data:
     def _with_weights(self, weights: Sharded | None, mean: float, unit: float) -> "Data":
         """The weights have been divided by `unit`, and are now divided by `mean`."""
         shards, mean_weight = self.shards.defer(_with_weight, weights, mean), self.mean_weight * float(mean * unit)
-        return replace(self, shards=shards, statistics=WeightedStatistics(shards, self.n_rows), mean_weight=mean_weight)
+        statistics = WeightedStatistics(shards, self.structure, self.n_rows)
+        return replace(self, shards=shards, statistics=statistics, mean_weight=mean_weight)
 
     def with_matrix(self, shards: Sharded, structure: Structure, **changes: Any) -> "Data":
         """The same rows, from a copy that `store` has made."""
         fresh: dict[str, Any] = {
             "store": self.store.holding(shards),
-            "statistics": WeightedStatistics(shards, self.n_rows),
+            "statistics": WeightedStatistics(shards, structure, self.n_rows),
         }
         return replace(self, shards=shards, structure=structure, **fresh | changes)
 

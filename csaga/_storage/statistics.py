@@ -45,7 +45,6 @@ class Structure:
 
 @dataclass(frozen=True)
 class ColumnStatistics:
-    count: Array  # stored entries
     mean_square: Array  # weighted, about the centre
     centre: Array | None
 
@@ -62,21 +61,21 @@ class RowSizes:
 class WeightedStatistics:
     """The sizes of the columns and rows under one set of weights. The automatic mode sets its steps by them."""
 
-    def __init__(self, shards: Sharded, n_rows: int, moments: Array | None = None) -> None:
-        self._shards, self._n_rows, self._moments = shards, n_rows, moments
+    def __init__(self, shards: Sharded, structure: Structure, n_rows: int, moments: Array | None = None) -> None:
+        self._shards, self._structure, self._n_rows, self._moments = shards, structure, n_rows, moments
         self._columns: dict[bool, ColumnStatistics] = {}
         self.derived: dict[Any, Any] = {}  # what other modules have worked out for these weights, under their own keys
 
     @property
     def moments(self) -> Array:
-        """The count, weighted sum and weighted sum of squares of each column's stored entries."""
+        """The weighted sum and weighted sum of squares of each column's stored entries."""
         if self._moments is None:
-            self._moments = self._shards.map(_moments, 0.0)
+            self._moments = self._shards.map(_moments, None)
         return self._moments
 
     @property
     def means(self) -> Array:
-        return self.moments[1] / self._n_rows
+        return self.moments[0] / self._n_rows
 
     def columns(self, fit_intercept: bool) -> ColumnStatistics:
         if fit_intercept not in self._columns:
@@ -84,20 +83,22 @@ class WeightedStatistics:
         return self._columns[fit_intercept]
 
     def _column_statistics(self, fit_intercept: bool) -> ColumnStatistics:
-        (count, sums, squares), n_rows, centre = self.moments, self._n_rows, None
-        # Only a column that every row stores can be centred as it is read. Any other has zeros to vary against.
-        off_centre = (count == n_rows) & (sums / n_rows * sums > _OFF_CENTRE * squares)
-        if fit_intercept and off_centre.any():
+        (sums, squares), n_rows, centre = self.moments, self._n_rows, None
+        off_centre = fit_intercept & (sums / n_rows * sums > _OFF_CENTRE * squares)
+        if off_centre.any():
+            # Only a column that every row stores can be centred as it is read. Any other has zeros to vary against.
+            off_centre &= self._structure.counts == n_rows
+        if off_centre.any():
             centre = np.where(off_centre, sums / n_rows, 0.0)
-            squares = self._shards.map(_moments, centre)[2]
+            squares = self._shards.map(_moments, centre)[1]
             squares[squares <= _CONSTANT * n_rows * centre**2] = 0
-        return ColumnStatistics(count, squares / n_rows, centre)
+        return ColumnStatistics(squares / n_rows, centre)
 
     def deviations(self, centre: Array | None) -> Array:
         """The weighted standard deviations, or 1 for a constant column. `centre` has already been taken from X."""
         total = self._shards.map(_total_weight)
-        means = self.moments[1] / total
-        variances = self.moments[2] / total - means * means
+        means = self.moments[0] / total
+        variances = self.moments[1] / total - means * means
         if len(doubtful := np.flatnonzero(variances < _CANCELLED * means * means)):
             sums, squares = self._shards.map(_moments_with_zeros, doubtful, means[doubtful]) / total
             variances[doubtful] = squares - sums * sums
@@ -125,7 +126,9 @@ def _fits_single(shard: MatrixShard) -> list[bool]:
 
 
 @divisible
-def _moments(shard: MatrixShard, centre: Array | float) -> Array:
+def _moments(shard: MatrixShard, centre: Array | None) -> Array:
+    if shard.design.is_binary and shard.weight is None and centre is None:
+        return np.array([shard.design.counts] * 2, float)
     return scan.column_moments(shard.design.view, shard.weight, centre)
 
 

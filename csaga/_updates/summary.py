@@ -55,7 +55,7 @@ class Summary(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """A short summary of all the fits of a model, which costs `fit` next to nothing.
+    """A short summary of all the fits of a model, which costs `fit` at most one pass over X.
 
     It takes each output's rows to be equally curved. The pull follows from the weights, since they are optimal.
     """
@@ -78,17 +78,16 @@ class Sketch(NamedTuple):
             is_used[pressures.indices] = True
         kept = np.flatnonzero(is_used if data.columns is None else is_used[data.columns])
         columns = kept if data.columns is None else data.columns[kept]
-        means, squares = (sums[kept] / data.n_rows for sums in data.statistics.moments[1:])
-        variances = np.maximum(squares - means * means, 0)
+        read_means, read_squares = (sums[kept] / data.n_rows for sums in data.statistics.moments)
+        means, squares = read_means, read_squares
         if data.centre is not None:
-            means += data.centre[kept]
-            squares = variances + means * means
+            means = read_means + data.centre[kept]
+            squares = np.maximum(read_squares - read_means**2, 0) + means * means
         centre = Centre.of(columns, means, squares) if fit_intercept else Centre()
         centred = columns.searchsorted(centre.columns)
-        squares[centred], means[centred] = variances[centred], 0
-        return cls(
-            weights, curvatures, *_packed(columns, squares, means * fit_intercept, data.width), pressures
-        ), centre
+        squares[centred] = np.maximum(read_squares[centred] - read_means[centred] ** 2, 0)
+        means[centred if fit_intercept else slice(None)] = 0
+        return cls(weights, curvatures, *_packed(columns, squares, means, data.width), pressures), centre
 
     @classmethod
     def of_summaries(cls, summaries: Sequence[Summary], centre: Centre, is_used: Array) -> Self:
@@ -122,5 +121,7 @@ class Sketch(NamedTuple):
 def _packed(columns: Array, squares: Array, means: Array, width: int) -> tuple[Array, Array, Array]:
     marks, largest = np.zeros(width, bool), np.finfo(np.float32).max
     marks[columns] = True
-    deviations, means = np.minimum(np.sqrt(squares), largest), np.clip(means, -largest, largest)
-    return np.packbits(marks), deviations.astype(np.float32), means.astype(np.float32)
+    deviations, short_means = np.empty(len(columns), np.float32), np.empty(len(columns), np.float32)
+    np.minimum(np.sqrt(squares), largest, out=deviations)
+    np.clip(means, -largest, largest, out=short_means)
+    return np.packbits(marks), deviations, short_means

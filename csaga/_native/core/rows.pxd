@@ -31,6 +31,7 @@ cdef extern from "row_loops.h" nogil:
     bint is_wide(const Matrix* X)
     int64_t rows_ahead(const Matrix* X)
     Row coming_row(const Matrix* X, int64_t i)
+    void prefetch_later(Row row, int64_t k, const double* table, int64_t width)
     void prefetch_bytes(const void* start, int64_t size)
     void prefetch_after(Row row)
     void prefetch_row(const Matrix* X, int64_t i)

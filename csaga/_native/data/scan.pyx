@@ -3,7 +3,8 @@ from libc.math cimport isfinite
 
 from csaga._native.core.views cimport MatrixView, doubles, integers, poll
 from csaga._native.core.rows cimport (
-    DENSE, Row, column_at, count_disorder, prefetch_after, row_of, row_start, squared_norm, value_at, variant_for
+    DENSE, Row, column_at, count_disorder, prefetch_after, prefetch_later, row_of, row_start, squared_norm,
+    streamed_row, value_at, variant_for
 )
 
 import numpy as np
@@ -17,6 +18,7 @@ cdef extern from "dispatch.h" nogil:
 cdef struct Job:
     Matrix X
     const double* weight
+    const double* centre
     double* out
 
 # Sums of squared entries must stay finite.
@@ -81,7 +83,7 @@ cdef int64_t measure_body "measure_rows_body"(
 
 cdef bint has_doubts(const Matrix* X, int64_t start, int64_t stop, double* norms) noexcept nogil:
     """Whether some rows need check_row. Writes their squared norms."""
-    cdef Job job = Job(X[0], NULL, norms)
+    cdef Job job = Job(X[0], NULL, NULL, norms)
     return measure_rows(variant_for(X.layout), &job, NULL, start, stop) != 0
 
 
@@ -114,36 +116,39 @@ def inspect(MatrixView matrix, norms, int64_t first, int64_t last):
     return worst, FAULTS.get(worst), at
 
 
+cdef inline void add_entries(Row row, double weight, const double* centre, double* out) noexcept nogil:
+    cdef int64_t k, j
+    cdef double x
+    for k in range(row.length):
+        if k % 4 == 0:
+            prefetch_later(row, max(min(k, row.length - 4), 0), out, 2)
+        j = column_at(row, k)
+        x = value_at(row, k) - (0 if centre == NULL else centre[j])
+        out[2 * j] += weight * x
+        out[2 * j + 1] += weight * x * x
+
+
 cdef int64_t moments_body "add_moments_body"(
     int layout, void* given, const int64_t* order, int64_t start, int64_t stop
 ) noexcept nogil:
     cdef Job job = (<Job*>given)[0]
-    cdef int64_t i, k
-    cdef double x, weight
-    cdef double* column
+    cdef int64_t i
     cdef Row row
     job.X.layout = layout
     for i in range(start, stop):
-        row = row_of(&job.X, i)
+        row = streamed_row(&job.X, i)
         prefetch_after(row)
-        weight = 1 if job.weight == NULL else job.weight[i]
-        for k in range(row.length):
-            column = job.out + 4 * column_at(row, k)
-            x = value_at(row, k) - column[3]
-            column[0] += 1
-            column[1] += weight * x
-            column[2] += weight * x * x
+        add_entries(row, 1 if job.weight == NULL else job.weight[i], job.centre, job.out)
     return stop
 
 
 def column_moments(MatrixView matrix, weight, centre):
-    """For each column's stored entries, less its centre: their count, weighted sum and weighted sum of squares."""
-    result = np.zeros((matrix.X.n_columns, 4))
-    result[:, 3] = centre
-    cdef Job job = Job(matrix.X, doubles(weight), doubles(result))
+    """The weighted sum and sum of squares of each column's stored entries, less its centre if there is one."""
+    result = np.zeros((matrix.X.n_columns, 2))
+    cdef Job job = Job(matrix.X, doubles(weight), doubles(centre), doubles(result))
     cdef int64_t start, block = matrix.rows_between_signals(1)
     for start in range(0, job.X.n_rows, block):
         with nogil:
             add_moments(matrix.variant, &job, NULL, start, min(job.X.n_rows, start + block))
         poll()
-    return result.T[:3].copy()
+    return result.T

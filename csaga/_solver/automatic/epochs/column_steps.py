@@ -34,13 +34,13 @@ class ColumnSteps(Steps):
         self._n_parts = n_drifts(problem)
         self._l2 = penalty.ridge(problem.data.n_columns)[:-1]
 
-        interval = problem.data.n_rows / np.maximum(statistics.count, 1)  # steps between two touches
+        interval = problem.data.n_rows / np.maximum(problem.data.counts, 1)  # steps between two touches
         own = problem.curvature * statistics.mean_square
-        entry, counts = own * interval + 1e-300, statistics.count * (statistics.mean_square > 0)
+        entry, counts = own * interval + 1e-300, problem.data.counts * (statistics.mean_square > 0)
         self._typical = settings.LARGE_COLUMN * math.exp(counts @ np.log(entry) / max(counts.sum(), 1))
         stiffness = np.maximum(own, np.minimum(self._typical, settings.SMALL_COLUMN * entry))
         if penalty.is_sparse:
-            frequency = np.log(np.maximum(statistics.count, 1))
+            frequency = np.log(np.maximum(problem.data.counts, 1))
             stiffness *= np.exp((frequency - counts @ frequency / max(counts.sum(), 1)) / 2)
         self._stiffness = penalty.pooled(stiffness, counts + 1e-9)[:, None]
         self._live = penalty.pooled(statistics.mean_square > 0, counts + 1e-9)[:, None] > 0

@@ -31,6 +31,7 @@ class SharedEpochs:
         self.lanes = list(range(len(first_gaps)))  # in the last epoch
         self.n_epochs, self.is_check_due, self.is_over = 0, False, False
         self._passes, self._share = 0.0, 1.0  # of a whole epoch's work: in all, and in the last
+        self._epoch_cost = costs.epoch(problem)
         self._checked: dict[int, Checked] = {}  # since the last epoch
 
     def run_epoch(self, number: int) -> None:
@@ -56,7 +57,7 @@ class SharedEpochs:
 
     def work_of_lane(self, is_check: bool) -> float:
         """One lane's part of the last epoch, or of a check."""
-        return settings.FEWEST_LANES * (1.0 if is_check else self._share) * costs.epoch(self._problem) / len(self.lanes)
+        return settings.FEWEST_LANES * (1.0 if is_check else self._share) * self._epoch_cost / len(self.lanes)
 
     def _unproved(self) -> list[int]:
         return [lane for lane in self.lanes if not (lane in self._checked and self._checked[lane].gap <= self._tol)]
