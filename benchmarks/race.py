@@ -1,6 +1,7 @@
 """Times whole jobs beside the fastest peers, and writes tables and a picture."""
 
 import argparse
+import compileall
 import json
 import os
 import subprocess
@@ -131,6 +132,7 @@ def main() -> None:
     arguments = parser.parse_args()
     os.environ.update(OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1", OMP_NUM_THREADS="1")  # for peers loaded later
     warnings.simplefilter("ignore")
+    compileall.compile_dir(ROOT / "csaga", quiet=1)  # as pip does, or each timed command might compile it again
     arguments.output.mkdir(parents=True, exist_ok=True)
     with threadpool_limits(1):
         for name in arguments.parts:
