@@ -43,12 +43,17 @@ class LinearSolver:
         self._most_products = 0.0  # that this step may be worth
         self._built_share = 1.0  # of a Gram matrix, in recent steps
         self._inexact_work = 0.0  # in this fit
+        self._may_factorise = True
 
     def restart(self) -> None:
         self._inexact_work = 0.0
 
     def release(self) -> None:
         self._hessian = self._woodbury = None
+
+    def stop_factorising(self) -> None:
+        self._may_factorise, self.method = False, CG
+        self.release()
 
     def prices(self, working: WorkingSet) -> dict[Method, float]:
         """What each method would cost.
@@ -67,6 +72,8 @@ class LinearSolver:
             )
         # Where one exact step would do, it takes several inexact ones.
         cg = (1 + problem.loss.is_quadratic) * cg_price(working, self._products)
+        if not self._may_factorise:
+            return {CHOLESKY: math.inf, WOODBURY: math.inf, CG: cg}
         regret = self._inexact_work / settings.REGRET_STEPS
         return {CHOLESKY: gram.price(working) * max(share, 1e-3), WOODBURY: max(woodbury, regret), CG: max(cg, regret)}
 

@@ -1,6 +1,7 @@
 """The phase of proximal Newton steps. Bad scaling and collinear columns do not slow them."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -109,7 +110,7 @@ class Newton(Stepper):
         work, cg_iterations = self._meter.work, self._meter.cg_iterations
         self._n_rows = 0
         try:
-            self._move = self._make_move(working, best.at, allowance, extrapolation)
+            self._move = self._move_that_fits(partial(self._make_move, working, best.at, allowance, extrapolation))
         except FloatingPointError:  # its check will count it as idle
             self._move, self._decrease = None, math.inf
         self._solver.learn(self._meter.work - work)
@@ -117,6 +118,16 @@ class Newton(Stepper):
         length = 0.0 if self._move is None else self._move.length
         cg_iterations = self._meter.cg_iterations - cg_iterations
         return Step("newton", self._solver.name, working.size, self._n_rows, length, cg_iterations)
+
+    def _move_that_fits(self, make_move: Callable[[], Move]) -> Move:
+        """If the system refuses a matrix or its factor, this step and the later ones iterate instead."""
+        try:
+            return make_move()
+        except MemoryError:
+            if not self._solver.method.factorises:
+                raise
+        self._solver.stop_factorising()  # out here the error no longer holds the failed step's arrays
+        return make_move()
 
     def _make_move(
         self, working: WorkingSet, current: Evaluation, allowance: float, extrapolation: Extrapolation | None
