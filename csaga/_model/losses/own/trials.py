@@ -12,10 +12,8 @@ from csaga._base.types import Array
 Function = Callable[[Array, Array | float], Array]  # gives the values, derivatives and curvatures
 
 _LADDER = np.concatenate([-np.geomspace(1, 0.003, 12), [0], np.geomspace(0.003, 1, 12)])
-_FIRST_REACH, _WIDTHS = (
-    30.0,
-    8.0,
-)  # margins are tried this far from 0, and then this many widths from where they will be
+_FIRST_REACH = 30.0  # margins are first tried this far from 0,
+_WIDTHS = 8.0  # and then this many widths from where they will be
 _PATH = np.linspace(0, 1, 17)
 _FLAT = 1e-6  # of a row's first derivative: there it is as good as at its minimum
 _STEP = 1e-4  # of a width, for differences
@@ -43,8 +41,7 @@ def tried(function: Function, targets: Array, counts: Array) -> Shape:
     y, shares = targets[:, None], counts / counts.sum()
     _check_convex(function, y, _FIRST_REACH * _LADDER + 0 * y, _STEP, 0.0)
     start = best_constant(function, targets, shares)
-    values, slopes, curvatures = function(targets, start)
-    check_values(function, targets, start, 0.0)
+    values, slopes, curvatures = check_values(function, targets, start, 0.0)
     if len(targets) == 1 or not (shares @ np.abs(slopes) > 0 and shares @ values > 0):  # the constant fits them all
         return _at_rest(function, y, start, shares)
     flat = _FLAT * slopes
