@@ -1,5 +1,6 @@
 """The contests of the multinomial loss with L1, beside R's glmnet. Both have an intercept, and reach 1e-4."""
 
+import math
 import shutil
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from sklearn.preprocessing import normalize
 
 import csaga
 from asv_benchmarks.common import load
-from benchmarks.contest import IS_ALONE, PATIENCE, Contest, proved
+from benchmarks.contest import GIVEN_UP, IS_ALONE, PATIENCE, Contest, proved
 from benchmarks.timing import seconds
 
 _TARGET = 1e-4
@@ -39,7 +40,8 @@ def _beside_glmnet(name: str, X: Any, y: Any, cost: float) -> Contest:
     ours = seconds(proved(partial(model.fit, X, y)))
     limit = PATIENCE * ours
     peer = _glmnet_seconds(X, y, model.alpha, model.objective_[0], limit)
-    contest = Contest("Many classes, L1", name, {"SAGA": ours}, {"glmnet": peer}, given_up_at=limit)
+    given_up_at = limit if peer == GIVEN_UP else math.nan
+    contest = Contest("Many classes, L1", name, {"SAGA": ours}, {"glmnet": peer}, given_up_at=given_up_at)
     print(contest, file=sys.stderr, flush=True)
     return contest
 
@@ -59,7 +61,7 @@ def _glmnet_seconds(X: Any, y: Any, alpha: float, optimum: float, limit: float) 
             try:
                 taken, objective = map(float, subprocess.check_output(command, timeout=limit + _START_UP).split())
             except subprocess.TimeoutExpired:
-                return f"given up after {limit:.3g} s"
+                return GIVEN_UP
             if objective <= optimum * (1 + _TARGET):
                 return taken
     return "short at its tightest threshold"

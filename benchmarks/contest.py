@@ -17,6 +17,7 @@ IS_ALONE = bool(os.environ.get("CSAGA_RACE_ALONE"))  # no peer runs, as when the
 TARGET = 1e-6
 REPEATS = 5
 NONE = "none had arrived"
+GIVEN_UP = "given up"  # of a peer in another process, which was stopped at its limit
 PATIENCE = 5.0  # times our time on a large problem: a peer that has not arrived by then is given up
 _OUTCLASSED = 1.5  # a peer that has not arrived in this many times the best peer's time cannot be the fastest
 _LONGEST = 30.0

@@ -19,11 +19,9 @@ from sklearn.preprocessing import MultiLabelBinarizer, normalize
 
 import csaga
 from asv_benchmarks.common import load, real_path
-from benchmarks.contest import IS_ALONE, PATIENCE, TARGET, Contest, as_it_is, by_tolerance, hold
+from benchmarks.contest import GIVEN_UP, IS_ALONE, PATIENCE, TARGET, Contest, as_it_is, by_tolerance, hold
 from benchmarks.peers import Problem, liblinear_data, liblinear_weights
 from benchmarks.single_fits import standardised_leukemia
-
-_GIVEN_UP = "given up"
 
 
 def paths() -> Iterator[Contest]:
@@ -58,7 +56,7 @@ def with_adelie(
     limit = max(PATIENCE * contest.ours["SAGA"], 10.0)
     taken = _adelie_seconds(X, y, loss, results, starts, limit)
     contest = replace(contest, peers={**contest.peers, "adelie": taken})
-    if taken == _GIVEN_UP:
+    if taken == GIVEN_UP:
         contest = replace(contest, given_up_at=float(np.fmin(limit, contest.given_up_at)))
     print(contest, file=sys.stderr, flush=True)
     return contest
@@ -78,7 +76,7 @@ def _adelie_seconds(X: Any, y: Any, loss: str, results: list[csaga.Result], star
         command = [os.environ["ADELIE_PYTHON"], str(script), str(Path(folder, "problem.npz")), loss]
         run = subprocess.run([*command, str(limit)], stdout=subprocess.PIPE, check=False)
     if run.returncode:
-        return _GIVEN_UP if run.returncode == -signal.SIGALRM else f"failed with status {run.returncode}"
+        return GIVEN_UP if run.returncode == -signal.SIGALRM else f"failed with status {run.returncode}"
     return pickle.loads(run.stdout)
 
 
