@@ -144,6 +144,8 @@ def ridge_targets() -> Iterator[Contest]:
         for title, Y in {"one target": targets[:, 0], "300 targets": targets}.items():
             fit, peer = partial(csaga.SAGARegressor(alpha=1 / len(X)).fit, X, Y), partial(Ridge().fit, X, Y)
             yield hold("Ridge", f"{name}, {title}", {"SAGA": fit}, {"Ridge": as_it_is(peer)})
+            if Y.ndim > 1 and csaga.__version__.startswith("0.4"):
+                continue  # it searches for each target by itself, which takes over a quarter of an hour on adult
             search = partial(csaga.SAGARegressorCV().fit, X, Y)
             peers = {"RidgeCV": as_it_is(partial(RidgeCV(search().alphas_ * len(X)).fit, X, Y))}
             yield hold("Ridge search", f"{name}, {title}", {"SAGA": search}, peers, repeats=3)

@@ -8,7 +8,7 @@ from benchmarks.contest import Contest
 from benchmarks.report import by_job, is_bound, is_large, ratio_of
 
 _LARGE_COLOUR, _SMALL_COLOUR = "#d95f02", "#5b8fd0"
-_TICKS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
+_TICKS = (0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100)
 Dot = tuple[float, str, str]  # a speed, its marker and its colour
 
 

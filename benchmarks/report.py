@@ -106,7 +106,8 @@ def summary(contests: list[Contest]) -> str:
     for job, own in by_job(contests).items():
         ranked = sorted(own, key=ratio_of)
         cycle = _mean(own, "CSAGA") if "CSAGA" in own[0].ours else ""
-        extremes = f"{_shown(ranked[0])} to {_shown(ranked[-1])}" if len(own) > 1 else ""
+        least, most = _shown(ranked[0]), _shown(ranked[-1])
+        extremes = f"{least} to {most}" if least != most else ""
         rows.append([job, _PROBLEMS[job], f"**{_mean(own)}**", extremes, cycle, _peers(own)])
     return markdown(["job", "problems", "SAGA", "its range", "CSAGA", "beside"], rows)
 
@@ -140,7 +141,7 @@ def large_times(contests: list[Contest]) -> str:
         if is_large(own) and not own.losses and not own.job.startswith("Two"):
             peer = ">" * is_bound(own) + _rounded(own.fastest_peer[1])
             rows.append([own.job, own.name, _rounded(own.ours["SAGA"]), peer])
-    return markdown(["job", "seconds", "SAGA", "fastest peer"], rows)
+    return markdown(["job", "problem", "SAGA, s", "fastest peer, s"], rows)
 
 
 def threads(contests: list[Contest]) -> str:
